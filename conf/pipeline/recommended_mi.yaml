@@ -20,13 +20,14 @@ members:
     n_seeds: ${n_seeds}
     recipe:  # its own, within the trainer's limits
       _target_: eegtl.make_recipe
-      name: SmallConvNet
-      learning_rate: 5.0e-3
-      limits: {max_steps: 2400}
+      name: ${default:SessionNetwork.recipe.name}
+      learning_rate: ${default:SessionNetwork.recipe.training.learning_rate}
+      limits:
+        max_steps: ${default:SessionNetwork.recipe.training.max_steps}
       training:
-        batch_size: 32
-        weight_decay: 0.05
-        validation: 0
+        batch_size: ${default:SessionNetwork.recipe.training.batch_size}
+        weight_decay: ${default:SessionNetwork.recipe.training.weight_decay}
+        validation: ${default:SessionNetwork.recipe.training.validation}
         max_epochs: ${trainer.max_epochs}
         max_steps: ${trainer.max_steps}
         accelerator: ${trainer.accelerator}
