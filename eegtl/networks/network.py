@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from eegtl.errors import EegtlError
 from eegtl.networks.build import build_module, cannot_run, configuration
-from eegtl.networks.fast import FAST_PATHS, FastPath, operations, single
+from eegtl.networks.fast import FAST_PATHS, FastPath, operations
 from eegtl.networks.fast.layers import full_precision, uses_batch_statistics
 from eegtl.networks.spec import NetworkSpec
 from eegtl.networks.tensors import with_weights
@@ -96,8 +96,8 @@ class Network(nn.Module):
         self._check(X)
         if (path := self._path) is None:
             return self._stock_pass(X, [self.head.final_layer])[1][-1][1][0]
-        if self.spec.name == "EEGNet" and single.applies(self.module, X):
-            return single.features(self.module, X)
+        if (features := path.one_trial(self.module, X)) is not None:
+            return features
         return self._run(path, (X,), compiled=len(X) >= _FEWEST_FOR_KERNELS)
 
     @property

@@ -106,7 +106,7 @@ def test_the_one_trial_of_a_live_decision_equals_stock(case):
     network = make(*case).float().eval()
     X = trials(network, 1).float()
     with torch.no_grad():
-        assert single.applies(network.module, X)
+        assert single.features(network.module, X) is not None
         expected = stock_logits(network.module, X)
         torch.testing.assert_close(network.infer(X), expected, rtol=1e-4, atol=1e-4)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from eegtl.networks.fast import deep, eegnet, shallow
+from eegtl.networks.fast import deep, eegnet, shallow, single
 from eegtl.networks.fast.layers import Model
 from eegtl.networks.fast.plain import Plain
 
@@ -21,12 +21,15 @@ class FastPath(NamedTuple):
     uncovered: Callable[[Model], list[str]]
     features: Callable[..., Tensor]
     summarise: Callable[[Model, Tensor], tuple[Tensor, ...]] = lambda model, X: ()
+    one_trial: Callable[[Model, Tensor], Tensor | None] = lambda model, X: None
     allows_autocast: bool = True
 
 
 FAST_PATHS = {
     # There is no bfloat16 FFT.
-    "EEGNet": FastPath(eegnet.uncovered, eegnet.features, eegnet.summarise, allows_autocast=False),
+    "EEGNet": FastPath(
+        eegnet.uncovered, eegnet.features, eegnet.summarise, single.features, allows_autocast=False
+    ),
     "ShallowFBCSPNet": FastPath(shallow.uncovered, shallow.features),
     "Deep4Net": FastPath(deep.uncovered, deep.features),
 }

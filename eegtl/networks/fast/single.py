@@ -12,8 +12,7 @@ from eegtl.networks.fast.plain import filtered_length
 _BLOCK = 32
 
 
-def applies(model: Model, X: Tensor) -> bool:
-    """Whether this is plain inference on one trial, for a model that `eegnet` covers."""
+def _applies(model: Model, X: Tensor) -> bool:
     if len(X) != 1 or torch.is_grad_enabled() or not X.is_cpu or X.dtype != torch.float32:
         return False
     norms = (model.bnorm_temporal, model.bnorm_1, model.bnorm_2)
@@ -21,8 +20,10 @@ def applies(model: Model, X: Tensor) -> bool:
     return not drops and not any(map(uses_batch_statistics, norms))
 
 
-def features(model: Model, X: Tensor) -> Tensor:
-    """Return what `eegnet.features` does."""
+def features(model: Model, X: Tensor) -> Tensor | None:
+    """Return what `eegnet.features` does, or None unless this is inference on one trial."""
+    if not _applies(model, X):
+        return None
     scale, shift = (each.repeat(model.D, axis=0) for each in _affine(model.bnorm_temporal))
     spatial = _matrix(model.conv_spatial)
     taps = _matrix(model.conv_temporal).repeat(model.D, axis=0) * scale
