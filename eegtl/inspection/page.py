@@ -2,14 +2,12 @@
 
 from pathlib import Path
 
-import jinja2
-
-from eegtl import __version__
 from eegtl.atomic import write_whole
 from eegtl.inspection import effects, quality
 from eegtl.inspection.survey import survey
 from eegtl.inspection.text import Inspection
 from eegtl.report import drawing
+from eegtl.report.page import render
 
 
 def write_page(inspection: Inspection, path: Path) -> None:
@@ -27,12 +25,5 @@ def write_page(inspection: Inspection, path: Path) -> None:
             title: [(plot, drawing.to_svg(plot.figure, salt=plot.name)) for plot in section]
             for title, section in plots.items()
         }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("eegtl.inspection"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    template = environment.get_template("inspection.html")
-    write_whole(
-        path, template.render(inspection=inspection, sections=sections, version=__version__)
-    )
+    page = render("eegtl.inspection", "inspection.html", inspection=inspection, sections=sections)
+    write_whole(path, page)

@@ -139,8 +139,16 @@ def _chapter(
 
 
 def _page(contents: RunTables, chapters: list[dict[str, Any]]) -> str:
+    accesses = set(contents.results["target_access"])
+    return render(
+        "eegtl.report", "report.html", contents=contents, chapters=chapters, accesses=accesses
+    )
+
+
+def render(package: str, template: str, **values: object) -> str:
+    """Fill in one of a package's templates. Text is escaped, so that users' names stay text."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("eegtl.report"),
+        loader=jinja2.PackageLoader(package),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -149,9 +157,4 @@ def _page(contents: RunTables, chapters: list[dict[str, Any]]) -> str:
     environment.filters["yaml"] = lambda value: yaml.safe_dump(
         value, sort_keys=False, allow_unicode=True, default_flow_style=None
     )
-    return environment.get_template("report.html").render(
-        contents=contents,
-        chapters=chapters,
-        accesses=set(contents.results["target_access"]),
-        version=__version__,
-    )
+    return environment.get_template(template).render(version=__version__, **values)
