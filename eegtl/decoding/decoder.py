@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -25,6 +25,7 @@ from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, Speller, is_spell
 from eegtl.methods.average import Average
 from eegtl.methods.base import Access, Method
 from eegtl.methods.deep.shared import SharedNetwork
+from eegtl.methods.mixture import DatasetMixture
 from eegtl.training.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -418,9 +419,15 @@ def load(path: Path | str) -> Decoder:
 
 def _throwaway(method: Method) -> Method:
     """Copy all but the networks from the sources, which are slow to copy and never change."""
-    parts = list(method.members.values()) if isinstance(method, Average) else [method]
-    fixed = [part.networks_ for part in parts if isinstance(part, SharedNetwork)]
-    return copy.deepcopy(method, {id(each): each for each in fixed})
+    return copy.deepcopy(method, {id(each): each for each in _source_networks(method)})
+
+
+def _source_networks(method: Method) -> Iterator[object]:
+    if isinstance(method, SharedNetwork):
+        yield method.networks_
+    elif isinstance(method, Average | DatasetMixture):
+        for part in (method.members if isinstance(method, Average) else method.models_).values():
+            yield from _source_networks(part)
 
 
 def _warn_of_faults(repaired: Repaired, info: TrialInfo) -> None:

@@ -9,6 +9,8 @@ from eegtl import Decoder, EegtlError
 from eegtl.data.sessions import make_sessions
 from eegtl.data.settings import DataSettings, resolve_settings
 from eegtl.data.sources.simulated import simulate_recording
+from eegtl.methods.mixture import DatasetMixture
+from eegtl.networks.network import Network
 from eegtl.training.workspace import Workspace
 from tests.support import make_pipeline, simulated
 
@@ -78,6 +80,17 @@ def test_a_gap_in_the_signal_spoils_its_trial_only():
 def test_a_trial_that_must_not_count_leaves_the_decoder_as_it_was(name, models):
     decoder, target = fit(name, models)
     untouched = copy.deepcopy(decoder.calibrate(target[:10]))
+    forgotten, _ = decoder.decode(target[10:14], adapt=False)
+    np.testing.assert_array_equal(untouched.predict_proba(target[10:14]), forgotten)
+    np.testing.assert_array_equal(decoder.predict_proba(target[10:14]), forgotten)
+
+
+def test_a_trial_that_must_not_count_copies_no_network_of_a_borrowing_decoder(models, monkeypatch):
+    *sources, target = simulated(causal=True)
+    method = DatasetMixture(method=make_pipeline("recommended").method)
+    decoder = Decoder.fit("recommended", method, sources, workspace=Workspace(models))
+    untouched = copy.deepcopy(decoder.calibrate(target[:10]))
+    monkeypatch.setattr(Network, "__deepcopy__", lambda *_: pytest.fail("copied"), raising=False)
     forgotten, _ = decoder.decode(target[10:14], adapt=False)
     np.testing.assert_array_equal(untouched.predict_proba(target[10:14]), forgotten)
     np.testing.assert_array_equal(decoder.predict_proba(target[10:14]), forgotten)
