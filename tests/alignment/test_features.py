@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from eegtl.errors import EegtlError
-from eegtl.methods.p300.selection import FeatureAligner, select_sources
+from eegtl.methods.p300.selection import FeatureAligner, select_similar, select_sources
 
 
 def features(seed, n=60):
@@ -51,6 +51,15 @@ def test_selection_per_class_does_not_starve_a_distant_class():
         assert set(kept[y[kept] == label]) == set(
             members[select_sources(source[members], target, k)]
         )
+
+
+def test_similar_sessions_are_ranked_by_the_direction_of_their_response_and_not_its_size():
+    y = np.array([0, 1])
+    responses = [[10, 10], [-1, 0], [1, 0.1], [0, 1]]
+    source = np.concatenate([np.outer(y, response) for response in responses])
+    target = np.outer(y, [1, 0])
+    assert select_similar(source, [y] * 4, target, y).tolist() == [4, 5, 0, 1]
+    assert select_similar(source, [y] * 4, target, y, k=5).tolist() == [4, 5, 0, 1, 6]
 
 
 def test_too_few_source_samples():

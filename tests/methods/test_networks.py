@@ -34,6 +34,16 @@ def test_the_probe_changes_the_last_layer_only(model, models):
     assert all(name.startswith("final_layer.") for name in changed)
 
 
+def test_the_probe_trains_on_every_calibration_trial_and_validates_on_sources(models, monkeypatch):
+    method, target, _ = fitted("ea_finetune", models)
+    given = []
+    monkeypatch.setattr("eegtl.training.fit.fit_network", lambda _, d, *__, **___: given.append(d))
+    method.calibrate(target[:24])
+    (data,) = given
+    np.testing.assert_array_equal(data.y[-24:], target.y[:24])
+    assert data.val_index.max() < len(data.y) - 24
+
+
 def test_votes_on_a_case_worked_by_hand():
     y = np.array([0, 0, 1, 1])
     decisions = np.array([[0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 0, 0], [1, 0, 1, 0], [1, 1, 0, 1]])
@@ -90,17 +100,30 @@ def test_seed_ensembles_average_different_networks(models):
     np.testing.assert_allclose(method.predict_proba(target), (first + second) / 2)
 
 
-def test_the_search_of_individual_networks_prefers_a_rate_that_learns():
-    settings = ["search.individual_rates=[0,0.005]", "trainer.max_epochs=12", "model=shallow"]
-    method = make_pipeline("ea_vote1_tuned", "mi", *settings).method
-    # Each class makes another channel loud in everybody, so that one source is enough to learn it.
-    noise = [noise_trials(subject, n_trials=60, n_classes=3) for subject in "123"]
+def loud_channels(subject, shift=0):
+    """Each class makes another channel loud, so that one source is enough to learn it."""
+    noise = noise_trials(subject, n_trials=60, n_classes=3)
     loudness = 1 + 3 * np.eye(3, dtype=np.float32)[:, :, None]
-    *sources, target = (replace(each, X=each.X * loudness[each.y]) for each in noise)
+    return replace(noise, X=noise.X * loudness[(noise.y + shift) % 3])
+
+
+def search_individuals(rates, sources):
+    settings = [f"search.individual_rates={rates}", "trainer.max_epochs=12", "model=shallow"]
+    method = make_pipeline("ea_vote1_tuned", "mi", *settings).method
     method.fit(sources, Workspace())
-    method.calibrate(target[:24])
-    assert method.diagnostics()["learning_rate"] == 0.005
-    assert method.diagnostics()["source_score"] > 0.9
+    method.calibrate(loud_channels("3")[:24])
+    return method.diagnostics()
+
+
+def test_the_search_of_individual_networks_prefers_a_rate_that_learns():
+    found = search_individuals([0, 0.005], [loud_channels("1"), loud_channels("2")])
+    assert found["learning_rate"] == 0.005
+    assert found["source_score"] > 0.9
+
+
+def test_the_search_scores_no_network_on_the_source_that_trained_it():
+    found = search_individuals([0.005], [loud_channels("1"), loud_channels("2", shift=1)])
+    assert found["source_score"] < 0.1
 
 
 def test_the_grid_search_prefers_a_rate_that_learns():

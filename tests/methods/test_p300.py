@@ -124,6 +124,22 @@ def test_with_one_character_the_source_beats_the_control_and_the_right_sessions_
     assert set(full.kept_ // 600) == {0, 2}
 
 
+def test_a_low_source_weight_limits_the_harm_of_contrary_sources(models):
+    target = speller(9, -USUAL)
+    light, whole = (
+        fitted("cnn_finetune_ea", alike(), f"kilani.source_weight={weight}", models=models)
+        for weight in (30, "null")
+    )
+    assert score(light, target, 300) > max(0.8, score(whole, target, 300) + 0.05)
+
+
+def test_the_control_of_pretraining_alone_keeps_no_source_sample(models):
+    method = fitted("cnn_finetune_ea_own", alike(), models=models)
+    assert score(method, speller(9), 300) > 0.8
+    assert method.sources_[0].features == []
+    assert method.diagnostics() == method.feature_sample() == {}
+
+
 def test_each_step_of_the_ablation_changes_one_thing():
     def settings(name):
         return json_normalize(make_pipeline(name, "p300").settings).iloc[0].dropna().to_dict()

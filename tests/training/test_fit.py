@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.special import softmax
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from eegtl import EegtlError, align, load_network
@@ -91,6 +92,19 @@ def test_epochs_and_patience_cap_a_budget_in_steps():
 
 def test_a_budget_in_epochs_anneals_by_the_epoch():
     assert fitted_line(20, max_epochs=2, learning_rate=1)[1] == pytest.approx([1, 1, 0.5, 0.5])
+
+
+def test_sgd_takes_the_steps_of_momentum_and_an_l2_penalty_at_a_constant_rate():
+    X, y = np.random.default_rng(0).standard_normal((20, 4), dtype=np.float32), np.arange(20) % 2
+    network = torch.nn.Linear(4, 2, bias=False)
+    weights, velocity = network.weight.detach().numpy().copy(), 0
+    for _ in range(5):
+        gradient = (softmax(X @ weights.T, axis=1) - np.eye(2)[y]).T @ X / len(X)
+        velocity = 0.9 * velocity + gradient + 0.1 * weights
+        weights = weights - 0.5 * velocity
+    settings = TrainingSettings(optimizer="sgd", max_epochs=5, learning_rate=0.5, weight_decay=0.1)
+    fit_network(network, ArrayDataModule(lambda: iter([X]), y, 2, validation=0), settings)
+    np.testing.assert_allclose(network.weight.detach(), weights, atol=1e-5)
 
 
 def test_early_stopping_restores_the_best_weights():
