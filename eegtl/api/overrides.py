@@ -42,7 +42,9 @@ def prepare_overrides(
                 register_model(name)
             else:
                 raise unknown_name(group, name, known)
-    prepared[:0] = implied_data(values, folders)
+    # Hydra gives `data@source_data` the key `data` too, but it chooses no data for the targets.
+    own = {o.key_or_group: _values(o) for o in parsed if o.package != "source_data"}
+    prepared[:0] = implied_data(own, folders)
     if "out" not in values:
         prepared.append(f"out={default_out(values)}")
     swept = {o.key_or_group: values[o.key_or_group] for o in parsed if o.is_sweep_override()}

@@ -81,6 +81,12 @@ def test_the_targets_under_another_name_are_no_sources(tmp_path, capsys):
     assert len(train(tmp_path, *settings, "source_data.seed=1", "pipelines=[tangent]")) == 3
 
 
+def test_a_path_alone_means_files_even_with_sources_from_elsewhere():
+    words = prepare_overrides(["data.path=mine", "data@source_data=simulated"])
+    assert words[0] == "data=files"
+    assert "data=files" not in prepare_overrides(["data=rsvp", *words[1:]])
+
+
 def test_a_second_fit_keeps_a_different_earlier_decoder(tmp_path):
     for name in ("tangent", "tangent", "ea_tangent"):
         assert main(["train", *TINY, "experiment=fit", f"pipeline={name}", f"out={tmp_path}"]) == 0
