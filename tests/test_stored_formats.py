@@ -4,6 +4,9 @@ tests/fixtures/format1 was made from simulated data. Each decoder was saved in m
 expected.json has what it answered for the next trials, which are in trials.safetensors.
 Its folder `varied` adds well-trained networks and settings that are not the defaults, and
 `rerun` has a run folder with the trials and the command that made it.
+
+tests/fixtures/format2 has decoders of commit d36caa1, fitted on three simulated subjects and saved
+in the middle of the fourth's stream. Its run folders are in test_released_keys.py.
 """
 
 import json
@@ -28,6 +31,8 @@ TRIALS = load_file(FORMAT_1 / "trials.safetensors")
 VARIED = FORMAT_1 / "varied"
 VARIED_EXPECTED = json.loads((VARIED / "expected.json").read_text())
 VARIED_TRIALS = load_file(VARIED / "trials.safetensors")
+FORMAT_2 = FORMAT_1.with_name("format2")
+FORMAT_2_EXPECTED = json.loads((FORMAT_2 / "expected.json").read_text())
 TOLERANCE = 1e-3
 
 
@@ -56,8 +61,21 @@ def test_a_varied_decoder_answers_as_it_did_also_after_recalibration(name):
     )
 
 
-def test_no_constant_answer_would_pass_for_a_varied_decoder():
-    for name, expected in VARIED_EXPECTED.items():
+@pytest.mark.parametrize("name", FORMAT_2_EXPECTED)
+def test_a_format_2_decoder_answers_as_it_did_also_after_recalibration_and_saving(name, tmp_path):
+    expected = FORMAT_2_EXPECTED[name]
+    with np.load(FORMAT_2 / expected["trials"] / "S4.npz") as trials:
+        X, y = trials["X"], trials["y"]
+    decoder = eegtl.load(FORMAT_2 / "decoders" / name)
+    np.testing.assert_allclose(decoder.predict_proba(X[-12:]), expected["next"], atol=TOLERANCE)
+    decoder.calibrate(X[-48:-12], y[-48:-12]).save(tmp_path / "again")
+    answers = eegtl.load(tmp_path / "again").predict_proba(X[-12:])
+    np.testing.assert_allclose(answers, expected["recalibrated"], atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("decoders", [VARIED_EXPECTED, FORMAT_2_EXPECTED], ids=["varied", "2"])
+def test_no_constant_answer_would_pass(decoders):
+    for name, expected in decoders.items():
         for answers in filter(None, (expected["next"], expected["recalibrated"])):
             assert np.ptp(answers, axis=0).max() > 300 * TOLERANCE, name
 

@@ -5,13 +5,16 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from eegtl import __version__
 from eegtl.data.trials import Trials
 from eegtl.digest import digest, without_unused_additions
 from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.protocols import Case, Fold, Protocol
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.speller import WANTED_ACCURACY, is_speller
+
+# Every stored row is keyed by this, so it does not follow the package's version. A change to one
+# method's results raises that method's `revision` instead.
+_RESULTS_VERSION = "0.1.0"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +119,7 @@ class Study:
             self._name: {
                 "data": digest(list(self.dataset), self._other_sources),
                 "protocol": without_unused_additions(Protocol, asdict(self.protocol)),
-                "eegtl": __version__,
+                "eegtl": _RESULTS_VERSION,
             },
             f"{model}/{pipeline.name}": own,
         }
