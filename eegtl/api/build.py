@@ -1,9 +1,8 @@
-"""From a composed configuration to the plain values that the layers below take."""
+"""From a composed configuration to its pipelines and its study."""
 
 import copy
 import hashlib
 import inspect
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,14 +12,10 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from eegtl import registry
 from eegtl.api.compose import Overrides, configuration
-from eegtl.api.configs import CONF, adopt_paradigm, data_preset, options, pipeline_settings, plain
+from eegtl.api.configs import CONF, adopt_paradigm, listed, pipeline_settings, plain
+from eegtl.api.datasets import load_data, load_extra_sources  # noqa: F401 (released here)
 from eegtl.api.instantiate import determining, instantiate
 from eegtl.api.overrides import Labels
-from eegtl.data.borrowing import as_sources_for, borrow_for, load_for_recording, size_in_words
-from eegtl.data.load import load_dataset
-from eegtl.data.recording import naming
-from eegtl.data.settings import DataSettings, resolve_settings
-from eegtl.data.sources import moabb
 from eegtl.data.trials import Trials
 from eegtl.digest import code_digest
 from eegtl.errors import EegtlError, check_choice, check_count
@@ -39,67 +34,6 @@ from eegtl.training.settings import Recipe
 
 _PAPER_EPOCHS, _SHORT_EPOCHS = 1000, 30
 _SHORT_RATE = 0.01
-
-logger = logging.getLogger(__name__)
-
-
-def load_data(cfg: DictConfig, key: str = "data") -> list[Trials]:
-    """Load `data` or `source_data`; `paradigm=p300` is short for `data.paradigm=p300`."""
-    settings = plain(cfg[key])
-    chosen = OmegaConf.select(cfg, "paradigm.name")
-    if chosen and not cfg.get("needs_paradigm") and settings.get("paradigm", "auto") == "auto":
-        settings["paradigm"] = chosen
-    if cfg.protocol == "fit" and settings.get("causal", "auto") == "auto":
-        settings["causal"] = True
-    resolved = resolve_settings(settings, default_paradigm=chosen or "mi")
-    if cfg.like is None:
-        dataset = load_dataset(resolved)
-    else:
-        dataset = load_for_recording(resolved, Path(str(cfg.like)).expanduser())
-    info, (_, n_chans, n_times) = dataset[0].info, dataset[0].X.shape
-    logger.info(
-        f"{info.dataset}{' (simulated)' if info.simulated else ''}: "
-        f"{size_in_words(dataset)} of {n_chans} channels x {n_times} samples; "
-        f"classes {', '.join(info.classes)}."
-    )
-    return dataset
-
-
-def load_extra_sources(
-    cfg: DictConfig, dataset: Sequence[Trials], folders: Sequence[Path] = (CONF,)
-) -> list[Trials]:
-    """Load `extra_sources`, brought to the classes, window, band, rate and channels of `data`."""
-    entries = [] if cfg.extra_sources is None else _listed(cfg.extra_sources)
-    datasets = [_extra_source(entry, dataset[0].info.paradigm, folders) for entry in entries]
-    if datasets and cfg.data.source == "moabb":
-        downloads = resolve_settings(plain(cfg.data)).path
-        datasets = [
-            replace(each, path=each.path or downloads) if each.source == "moabb" else each
-            for each in datasets
-        ]
-    with_window = [
-        settings
-        for entry, settings in zip(entries, datasets, strict=True)
-        if isinstance(entry, dict) and "window" in entry
-    ]
-    return borrow_for(dataset, datasets, with_window)
-
-
-def _extra_source(entry: Any, paradigm: str, folders: Sequence[Path]) -> DataSettings:
-    """Read a folder, preset or MOABB class, or a mapping with one as `data` and `data.*` keys."""
-    keys = dict(entry) if isinstance(entry, dict) else {"data": entry}
-    name, presets = str(keys.pop("data", "files")), options("data", folders)
-    with naming(f"extra_sources: {entry}"):
-        if name in presets and (isinstance(entry, dict) or not Path(name).is_dir()):
-            base = data_preset(name, presets)
-        elif Path(name).expanduser().is_dir():
-            base = {"source": "files", "path": name}
-        elif name.isidentifier():
-            moabb.check_name(name, "folder, data preset or MOABB dataset", others=presets)
-            base = {"source": "moabb", "name": name}
-        else:
-            raise EegtlError("There is no such folder.")
-        return resolve_settings(base | keys, default_paradigm=paradigm)
 
 
 def with_borrowed(
@@ -175,7 +109,7 @@ def build_pipelines(
     """Build `cfg.pipelines`: from the names or objects `given` for them, else from their files."""
     _import_network(cfg.model.name)
     pipelines = []
-    for name in dict.fromkeys(map(str, _listed(cfg.pipelines))):
+    for name in dict.fromkeys(map(str, listed(cfg.pipelines))):
         chosen = (given or {}).get(name, name)
         settings = pipeline_settings(cfg, chosen, folders) if isinstance(chosen, str) else None
         try:
@@ -258,8 +192,10 @@ def build_study(
     labels: Labels,
     extra_sources: Sequence[Trials] = (),
     skip_short: bool = False,
+    source_dataset: Sequence[Trials] | None = None,
 ) -> Study:
-    others = load_data(cfg, "source_data") if cfg.get("source_data") else None
+    if cfg.get("source_data") and source_dataset is None:
+        raise EegtlError("source_data is set: pass the sources of load_datasets as source_dataset.")
     shared = determining({"trainer": plain(cfg.trainer), "block": cfg.block})
     of_network = {"model": plain(cfg.model), "n_seeds": cfg.n_seeds}
     of_network |= Recipe(name=cfg.model.name).code
@@ -267,7 +203,7 @@ def build_study(
     models = {pipeline.method.model_name for pipeline in pipelines} - {"none"}
     return Study(
         dataset=dataset,
-        source_dataset=others and as_sources_for(dataset, others),
+        source_dataset=source_dataset,
         extra_sources=extra_sources,
         own_sources=cfg.own_sources,
         skip_short=skip_short,
@@ -281,7 +217,7 @@ def build_study(
             pairs=cfg.pairs,
         ),
         pipelines=pipelines,
-        targets=None if cfg.targets is None else [str(name) for name in _listed(cfg.targets)],
+        targets=None if cfg.targets is None else [str(name) for name in listed(cfg.targets)],
         seed=cfg.seed,
         predictions=cfg.predictions,
         model_settings={name: shared | (of_network if name == network else {}) for name in models},
@@ -302,8 +238,3 @@ def choose_jobs(cfg: DictConfig, *, in_parallel_sweep: bool) -> int | None:
         check_count("jobs", cfg.jobs)
         return cfg.jobs
     return 1 if in_parallel_sweep else None
-
-
-def _listed(value: Any) -> list[Any]:
-    value = plain(value)
-    return value if isinstance(value, list) else [value]

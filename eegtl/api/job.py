@@ -14,12 +14,11 @@ from eegtl.api.build import (
     build_study,
     choose_jobs,
     complete,
-    load_data,
-    load_extra_sources,
     network_name,
     with_borrowed,
 )
 from eegtl.api.configs import CONF, plain
+from eegtl.api.datasets import Datasets, load_datasets
 from eegtl.api.overrides import Labels
 from eegtl.data.trials import Trials, by_subject
 from eegtl.decoding.decoder import Decoder
@@ -56,20 +55,21 @@ def run_job(
     if cfg.own_sources == 0 and not cfg.extra_sources and "extra_sources" in cfg.label_by:
         logger.info("With neither own nor extra sources, this job of the sweep has nothing to do.")
         return out
-    dataset = dataset or load_data(cfg)
-    info, default_calibration = dataset[0].info, cfg.calibration == "auto"
+    data = load_datasets(cfg, dataset, folders)
+    info, default_calibration = data.targets[0].info, cfg.calibration == "auto"
     budget = complete(cfg, paradigm=info.paradigm, simulated=info.simulated)
     pipelines = build_pipelines(cfg, folders, labels.pipeline, given)
     if network_name(cfg) in {pipeline.method.model_name for pipeline in pipelines}:
         logger.info(f"Training budget ({budget}).")
-    extra_sources = load_extra_sources(cfg, dataset, folders)
-    if extra_sources or info.guessed:
+    if data.borrowed or info.guessed:
         blend = cfg.protocol != "pairwise"  # there, each source is judged by itself
-        pipelines = [with_borrowed(pipeline, extra_sources, blend=blend) for pipeline in pipelines]
+        pipelines = [with_borrowed(pipeline, data.borrowed, blend=blend) for pipeline in pipelines]
     if cfg.protocol == "fit":
-        fit_decoder(cfg, _sources_to_fit(cfg, dataset, extra_sources), pipelines, out)
+        fit_decoder(cfg, _sources_to_fit(cfg, data), pipelines, out)
         return out
-    study = build_study(cfg, dataset, pipelines, labels, extra_sources, default_calibration)
+    study = build_study(
+        cfg, data.targets, pipelines, labels, data.borrowed, default_calibration, data.sources
+    )
     failures = run_study(study, out, choose_jobs(cfg, in_parallel_sweep=in_parallel_sweep))
     _report(out)
     if failures:
@@ -91,15 +91,14 @@ def _report(out: Path) -> None:
             print(f"Results and report.html are in {out}", flush=True)
 
 
-def _sources_to_fit(
-    cfg: DictConfig, dataset: Sequence[Trials], extra_sources: Sequence[Trials]
-) -> list[Trials]:
+def _sources_to_fit(cfg: DictConfig, data: Datasets) -> list[Trials]:
+    own = data.targets
     if cfg.own_sources is not None:
-        chosen = choose_people(list(by_subject(dataset)), cfg.own_sources, cfg.seed)
-        dataset = [trials for trials in dataset if trials.subject in chosen]
-    if not dataset and not extra_sources:
+        chosen = choose_people(list(by_subject(own)), cfg.own_sources, cfg.seed)
+        own = [trials for trials in own if trials.subject in chosen]
+    if not own and not data.borrowed:
         raise no_sources()
-    return [*dataset, *extra_sources]
+    return [*own, *data.borrowed]
 
 
 def fit_decoder(

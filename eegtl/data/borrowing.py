@@ -53,8 +53,10 @@ def as_sources_for(targets: Sequence[Trials], sources: Sequence[Trials]) -> list
         )
     check_names_apart(targets, theirs.dataset, [each.subject for each in sources], "source_data")
     info = replace(theirs, classes=ours.classes)
-    p300 = ours.paradigm == "p300"
-    renumbered = [replace(s, info=info) if p300 else s.with_info(info) for s in sources]
+    if ours.paradigm == "p300":  # whatever the two classes are called, the second is the target
+        renumbered = [replace(trials, info=info) for trials in sources]
+    else:
+        renumbered = [trials.with_info(info) for trials in sources]
     check_signals_apart(targets, renumbered, "source_data")
     return renumbered
 
@@ -80,7 +82,8 @@ def borrow_for(
             sessions = load_like(settings, info, n_times, keep_start=settings in with_window)
             check_signals_apart(targets, sessions, "extra_sources")
         names.append(settings.name)
-        name = settings.name + (f" ({n})" if (n := names.count(settings.name)) > 1 else "")
+        n_namesakes = names.count(settings.name)
+        name = settings.name if n_namesakes == 1 else f"{settings.name} ({n_namesakes})"
         named = replace(sessions[0].info, dataset=name)
         borrowed += [replace(s, info=named, subject=f"{name}:{s.subject}") for s in sessions]
     return borrowed

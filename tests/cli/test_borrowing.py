@@ -7,6 +7,7 @@ import pytest
 import eegtl
 from eegtl.api.compose import configuration
 from eegtl.api.configs import plain
+from eegtl.api.datasets import load_datasets
 from eegtl.cli.main import main
 from eegtl.evaluation.tables import read_table
 from tests.support import TINY, noise_trials
@@ -151,3 +152,14 @@ def test_only_the_default_calibration_leaves_a_short_session_out(tmp_path, capsy
     assert "subject 3, session 1 (20 trials)" in "".join(capsys.readouterr())
     with pytest.raises(eegtl.EegtlError, match="needs 25 trials"):
         eegtl.run(data, **options, overrides={"calibration": 24})
+
+
+def test_one_pass_loads_all_data_in_the_targets_paradigm():
+    words = ["data.paradigm=ssvep", "data.n_subjects=1", "data@source_data=simulated"]
+    words += ["source_data.name=other", "source_data.seed=2", "source_data.n_subjects=2"]
+    words += ["extra_sources=[{data:simulated,name:public,seed:1,n_subjects:1}]"]
+    data = load_datasets(configuration(words))
+    assert {trials.subject for trials in data.sources} == {"1", "2"}
+    assert {trials.subject for trials in data.borrowed} == {"simulated_public:1"}
+    for sessions in (data.targets, data.sources, data.borrowed):
+        assert sessions[0].info.paradigm == "ssvep"
