@@ -42,6 +42,7 @@ _MOVED = {
     "data.table": "data.files.table",
     "data.text": "data.files.text",
     "data.units": "data.preprocess",
+    "evaluation.machine": "machine",
     "evaluation.merge": "evaluation.tables",
     "decoding.inputs": "data.inputs",
     "methods.class_confusion": "methods.deep.adaptation",

@@ -10,6 +10,7 @@ import numpy as np
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.names import listing, natural_key
 from eegtl.errors import EegtlError
+from eegtl.machine import free_memory
 
 logger = logging.getLogger(__name__)
 
@@ -168,15 +169,9 @@ def check_channel_count(n_chans: int) -> None:
 
 def check_memory(n_bytes: float) -> None:
     """Raise if `n_bytes` would not fit in the memory that is free."""
-    free = _free_memory()
+    free = free_memory()
     if n_bytes > free:
         raise EegtlError(
             f"The data would take {n_bytes / 2**30:.1f} GB of memory, and {free / 2**30:.1f} GB "
             "are free."
         )
-
-
-def _free_memory() -> int:
-    import psutil
-
-    return psutil.virtual_memory().available

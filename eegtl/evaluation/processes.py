@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from eegtl import progress, registry
 from eegtl.errors import EegtlError
-from eegtl.evaluation.machine import usable_cores
+from eegtl.machine import usable_cores
 
 Listener = Callable[..., None]
 Task = Callable[[Listener], object]

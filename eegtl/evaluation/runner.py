@@ -8,11 +8,11 @@ from itertools import count
 from pathlib import Path
 
 from eegtl.evaluation.forecast import Ended, Piece, Watch, planned_steps
-from eegtl.evaluation.machine import free_memory, usable_cores
 from eegtl.evaluation.processes import can_fork, run_tasks
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.study import Study, Work
 from eegtl.evaluation.worker import check_batches, run_batch
+from eegtl.machine import free_memory, usable_cores
 from eegtl.methods.deep.shared import SharedNetwork
 from eegtl.registry import NETWORK_PRESETS
 from eegtl.training.aligned_sources import AlignedSource, kept_in_memory

@@ -225,7 +225,7 @@ def test_mistakes_in_arrays_are_named(write_npz, load, changes, message):
 
 def test_an_archive_larger_than_free_memory_is_not_unpacked(write_npz, load, monkeypatch):
     write_npz()
-    monkeypatch.setattr(limits, "_free_memory", lambda: 10_000)
+    monkeypatch.setattr(limits, "free_memory", lambda: 10_000)
     monkeypatch.delattr(np, "load")
     with pytest.raises(EegtlError, match="GB of memory"):
         load(pattern="S{subject}.npz")

@@ -7,17 +7,18 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from joblib import cpu_count
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# The files of the limit and of the use, and the line of memory.stat for what can be reclaimed.
+# For versions 2 and 1: the files of the limit and of the use, and the prefix in memory.stat.
 _MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
 def usable_cores() -> int:
+    from joblib import cpu_count
+
     limits = [cpu_count(), _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") or math.inf]
     for folder in _cgroups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
@@ -28,16 +29,21 @@ def usable_cores() -> int:
 
 
 def free_memory() -> int:
-    """Return the bytes that this process and its workers can still take."""
+    """Return the bytes that can still be taken. Cached and mapped files give way, so are free."""
     limits = [psutil.virtual_memory().available]
-    n_cores = _slurm("CPUS_ON_NODE") or usable_cores()
-    if megabytes := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * n_cores:
-        limits.append(megabytes * 2**20 - psutil.Process().memory_info().rss)
+    megabytes = _slurm("MEM_PER_NODE")
+    if not megabytes and _slurm("MEM_PER_CPU"):
+        megabytes = _slurm("MEM_PER_CPU") * (_slurm("CPUS_ON_NODE") or usable_cores())
+    if megabytes:
+        own = psutil.Process().memory_info()
+        limits.append(megabytes * 2**20 - own.rss + getattr(own, "shared", 0))
     for folder in _cgroups("memory"):
-        for limit, use, reclaimable in _MEMORY_FILES:
+        for limit, use, prefix in _MEMORY_FILES:
             with suppress(OSError, ValueError):
                 free = int((folder / limit).read_text()) - int((folder / use).read_text())
-                limits.append(free + _statistic(folder / "memory.stat", reclaimable))
+                for cached in ("active_file", "inactive_file"):
+                    free += _statistic(folder / "memory.stat", prefix + cached)
+                limits.append(free)
     return max(0, min(limits))
 
 

@@ -3,15 +3,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from eegtl.evaluation import machine
-from eegtl.evaluation.machine import free_memory, usable_cores
+from eegtl import EegtlError, machine
+from eegtl.data.recording import check_memory
+from eegtl.machine import free_memory, usable_cores
 
 GB = 2**30
 
 
 @pytest.fixture(autouse=True)
 def large_machine(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine, "cpu_count", lambda: 64)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     monkeypatch.setattr(
         machine.psutil, "virtual_memory", lambda: SimpleNamespace(available=99 * GB)
     )
@@ -28,7 +29,7 @@ VERSION_2 = {
     "job/cpu.max": "250000 100000",
     "job/memory.max": 8 * GB,
     "job/memory.current": 3 * GB,
-    "job/memory.stat": f"anon {2 * GB}\ninactive_file {GB}",
+    "job/memory.stat": f"anon {2 * GB}\ninactive_file {GB // 2}\nactive_file {GB // 2}",
 }
 VERSION_1 = {
     "membership": "4:memory:/job\n1:cpu,cpuacct:/job\n0::/",
@@ -52,6 +53,9 @@ def test_a_cgroup_limits_cores_and_memory(tmp_path, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert (usable_cores(), free_memory()) == (3, 6 * GB)
+    check_memory(6 * GB)
+    with pytest.raises(EegtlError, match=r"7\.0 GB of memory, and 6\.0 GB are free"):
+        check_memory(7 * GB)
 
 
 @pytest.mark.parametrize(("name", "megabytes"), [("NODE", "32768"), ("CPU", "8192")])
