@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 from eegtl.data.names import as_text, loose
@@ -10,6 +10,8 @@ from eegtl.data.paradigms import usual_class
 
 # Markers at most this many samples apart belong to one moment.
 SAME_MOMENT = 1
+# The same marker again within this time is a repeat. A speller's flashes follow much faster.
+REPEAT_SECONDS = {"p300": 0.03, "mi": 0.25, "ssvep": 0.25}
 
 
 def match_markers(markers: Iterable[object], events: Mapping[str, str]) -> dict[str, str]:
@@ -68,6 +70,20 @@ def one_per_trial(
         elif labels[index] not in (None, labels[kept[-1]]):
             clashes.append((kept[-1], index))
     return kept, clashes
+
+
+class Repeats:
+    """Finds markers that were sent again. Live decoding drops them; a file's get a warning."""
+
+    def __init__(self, paradigm: str, sfreq: float) -> None:
+        self._within = REPEAT_SECONDS[paradigm] * sfreq
+        self._latest: dict[Hashable, int] = {}
+
+    def __call__(self, marker: Hashable, sample: int) -> bool:
+        """Take the next marker, and tell whether it is a repeat."""
+        recent = {name: at for name, at in self._latest.items() if abs(sample - at) <= self._within}
+        self._latest = recent | {marker: sample}
+        return marker in recent
 
 
 def near_misses(markers: Iterable[str], matched: Mapping[str, str]) -> list[str]:

@@ -16,7 +16,13 @@ from eegtl.data.channels import (
     standard_names,
 )
 from eegtl.data.info import TrialInfo
-from eegtl.data.markers import match_markers, match_usual_markers, near_misses, one_per_trial
+from eegtl.data.markers import (
+    Repeats,
+    match_markers,
+    match_usual_markers,
+    near_misses,
+    one_per_trial,
+)
 from eegtl.data.names import listing, natural_key
 from eegtl.data.recording import MICROVOLTS, PAUSE_SECONDS, Findings, Recording, check_memory
 from eegtl.data.settings import AUTO, DataSettings
@@ -58,6 +64,7 @@ def cut_trials(
     start, n_times = _span(recording, info.window)
     onset = None
     if recording.samples is not None:
+        _warn_of_repeats(recording, chosen, info.paradigm, findings)
         onset = recording.samples[chosen] + start
         whole = (onset >= 0) & (onset + n_times <= recording.signal.shape[-1])
         if not whole.all():
@@ -168,7 +175,7 @@ def _lost_samples(
     lost, stand_ins = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
     if recording.continuous:
         starts, stops = quality.dropouts(recording.signal, rows)
-        longest = max(1, quality.BRIDGE_SECONDS * recording.sfreq)
+        longest = quality.longest_bridge(recording.sfreq)
         for start, stop in zip(starts, stops, strict=True):
             lost.append(np.arange(start, stop))
             neighbour = start - 1 if start else stop
@@ -250,6 +257,21 @@ def _chosen_markers(recording: Recording, events: dict[str, str]) -> IntArray:
         )
     starting = [*lost, *(chosen[position] for position in kept)]
     return np.array(sorted(starting, key=recording.samples.__getitem__), dtype=np.int64)
+
+
+def _warn_of_repeats(run: Recording, chosen: IntArray, paradigm: str, findings: Findings) -> None:
+    if run.markers is None or run.samples is None:
+        return
+    is_repeat = Repeats(paradigm, run.sfreq)
+    # Events within a gap pile up before it, and only look like repeats.
+    in_gap = np.zeros(0) if run.gaps is None else run.gaps[:, 0] - 1
+    placed = chosen[~np.isin(run.samples[chosen], in_gap)]
+    n_repeats = sum(is_repeat(run.markers[index], run.samples[index]) for index in placed)
+    if n_repeats:
+        findings.warn(
+            run.name,
+            f"{n_repeats} marker(s) repeat at once. Each starts a trial here, but not when live.",
+        )
 
 
 def _channels(

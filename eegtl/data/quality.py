@@ -30,6 +30,11 @@ def stuck_samples(sfreq: float) -> int:
     return max(_STUCK_SAMPLES, round(_STUCK_SECONDS * sfreq))
 
 
+def longest_bridge(sfreq: float) -> int:
+    """Return how many rows of zeros in a row are bridged, in a file and in a stream."""
+    return max(1, int(BRIDGE_SECONDS * sfreq))
+
+
 def stuck_share(signal: FloatArray, sfreq: float, rows: Sequence[int] | None = None) -> FloatArray:
     """Return the share of the time in which each channel is flat or at its rail.
 

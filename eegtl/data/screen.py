@@ -3,7 +3,7 @@
 import numpy as np
 
 from eegtl.arrays import FloatArray
-from eegtl.data.quality import BRIDGE_SECONDS, stuck_samples, zero_rows
+from eegtl.data.quality import longest_bridge, stuck_samples, zero_rows
 
 # After a step from the rail, a band-pass rings for this many cycles of its lower edge.
 _SETTLING_CYCLES = 4
@@ -38,7 +38,7 @@ class ZeroRows:
     """Bridges a few rows of zeros by the sample before them, and turns any more into NaN."""
 
     def __init__(self, n_chans: int, sfreq: float) -> None:
-        self._longest = round(BRIDGE_SECONDS * sfreq)
+        self._longest = longest_bridge(sfreq)
         self._value = np.full((n_chans, 1), np.nan)
         self._real = -1
 

@@ -1,4 +1,7 @@
-"""Each sample's value is its true number, so the output shows where it was put."""
+"""What only a stream's clock meets; test_files_and_streams.py has the rest.
+
+Each sample's value is its true number, so the output shows where it was put.
+"""
 
 import numpy as np
 import pytest
@@ -20,34 +23,8 @@ def run(times, kept=NUMBERS, chunk=10, timeline=None):
     return timeline, np.hstack(pieces)[0]
 
 
-def jittered(kind, random):
-    chunks = NUMBERS // 10
-    return (
-        EXACT
-        + {
-            "samples": random.normal(0, 0.004, N),
-            "chunks": random.uniform(-0.015, 0.015, N)[chunks],
-            "delays": random.exponential(0.005, N)[chunks] - 0.005,
-            "bursts": (4.5 - NUMBERS % 10) / SFREQ,
-        }[kind]
-    )
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_exact_timestamps_show_every_lost_sample(seed):
-    random, lost = np.random.default_rng(seed), np.zeros(N, bool)
-    for start in random.integers(1, N - 1500, 12):
-        lost[start : start + random.choice([1, 2, 10, 400])] = True
-    timeline, placed = run(EXACT, NUMBERS[~lost], chunk=random.choice([1, 7, 64, 3000]))
-    np.testing.assert_array_equal(placed, np.where(lost, np.nan, NUMBERS))
-    assert timeline.n_lost == lost.sum()
-    assert [timeline.sample_at(time) for time in EXACT[::97]] == NUMBERS[::97].tolist()
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind", ["samples", "chunks", "delays", "bursts"])
-def test_jitter_is_smoothed_and_hides_no_large_loss(kind, seed):
-    times = jittered(kind, np.random.default_rng(seed))
+def test_stamps_in_bursts_are_smoothed_and_hide_no_large_loss():
+    times = EXACT + (4.5 - NUMBERS % 10) / SFREQ
     timeline, placed = run(times)
     np.testing.assert_array_equal(placed, NUMBERS[: len(placed)])
     assert len(placed) > N - 30
@@ -56,22 +33,6 @@ def test_jitter_is_smoothed_and_hides_no_large_loss(kind, seed):
     assert np.isnan(placed[5000])
     assert abs(timeline.n_lost - 30) <= 2
     assert abs(placed[timeline.sample_at(EXACT[7000])] - 7000) <= 1
-
-
-def test_a_stall_that_catches_up_loses_nothing():
-    times = EXACT.copy()
-    times[3000:3300] = EXACT[3300] - 1e-5 * np.arange(300, 0, -1)
-    timeline, placed = run(times)
-    np.testing.assert_array_equal(placed, NUMBERS)
-    assert timeline.sample_at(EXACT[3100]) == 3100
-
-
-@pytest.mark.parametrize("factor", [0.99, 1.0002, 1.01])
-def test_a_clock_that_drifts_is_followed(factor):
-    times = 5000 + factor * NUMBERS / SFREQ
-    timeline, placed = run(times)
-    np.testing.assert_array_equal(placed, NUMBERS)
-    assert timeline.sample_at(times[9000]) == 9000
 
 
 def test_single_samples_leave_no_more_to_keep_than_chunks():

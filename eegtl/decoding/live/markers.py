@@ -7,14 +7,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from eegtl.data.markers import match_markers
+from eegtl.data.markers import Repeats, match_markers
 from eegtl.data.names import as_text, listing
 from eegtl.data.trials import TrialInfo
 from eegtl.decoding.live.timeline import Timeline
 
 _FIELD = re.compile(r"[\s,;]*\b(row|column|stimulus|character)=(\d{1,9})\b[\s,;]*", re.IGNORECASE)
-# The same marker again within this time is a repeat. A speller's flashes follow much faster.
-_REPEAT_SECONDS = {"p300": 0.03, "mi": 0.25, "ssvep": 0.25}
 _AHEAD_SECONDS = 600.0
 _MOST_NAMED = 8
 _LONGEST_SHOWN = 40
@@ -32,10 +30,9 @@ class Markers:
         self.n_seen = 0
         self._info, self._events = info, info.markers
         self._unlabelled = {} if unlabelled is None else {as_text(unlabelled): "unknown"}
-        self._repeat = _REPEAT_SECONDS[info.paradigm] * sfreq
+        self._is_repeat = Repeats(info.paradigm, sfreq)
         self._waiting: list[tuple[float, int, tuple[Any, ...]]] = []
         self._order = itertools.count()
-        self._latest: dict[tuple[Any, ...], int] = {}
         self._named: set[str] = set()
 
     def add(self, values: Sequence[Any], time: float) -> None:
@@ -94,11 +91,6 @@ class Markers:
             f"column=1 to {n_columns}, and character=N, its place in the text."
         )
         return None
-
-    def _is_repeat(self, marker: tuple[Any, ...], sample: int) -> bool:
-        self._latest = {k: at for k, at in self._latest.items() if abs(sample - at) <= self._repeat}
-        repeated, self._latest[marker] = marker in self._latest, sample
-        return repeated
 
     def _warn_once(self, message: str) -> None:
         if message not in self._named and len(self._named) < _MOST_NAMED:
