@@ -29,6 +29,8 @@ def code_digest(cls: type) -> str:
     """Hash the code of a user's class, so that an edit is not answered with earlier results."""
     functions = (inspect.unwrap(each) for each in vars(cls).values() if inspect.isfunction(each))
     loaded = [_instructions(each.__code__) for each in functions]
+    if frozen := vars(cls).get("file_hash"):  # one of ours, which has moved since its release
+        return digest(loaded, frozen)
     # The file holds the class's helpers too. A notebook has none, and a worker lacks a script's.
     file = getattr(sys.modules.get(cls.__module__), "__file__", None)
     if cls.__module__ == "__main__" or not (file and Path(file).is_file()):

@@ -56,9 +56,9 @@ _HOMES = {
     "methods.tangent.spectrogram": "AdaptiveSpectrogram",
     "methods.tangent.time_resolved": "TimeResolvedTangent",
     "methods.tangent.vectors": "Examples",
+    "networks.small_conv_net": "SmallConvNet",
     "networks.spec": "NetworkSpec",
     "training.adaptation": "AdamState",
-    "training.sessions": "SmallConvNet",
     "training.settings": "Recipe TrainingSettings make_recipe",
 }
 BUILT_IN = {name: f"eegtl.{home}" for home, names in _HOMES.items() for name in names.split()}

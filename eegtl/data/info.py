@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
 
 from eegtl.data.names import natural_key
-from eegtl.data.paradigms import class_frequencies
+from eegtl.data.paradigms import class_frequencies, has_rare_class
 
 Paradigm = Literal["mi", "p300", "ssvep"]
 
@@ -57,6 +57,11 @@ class TrialInfo:
     def start(self) -> float | None:
         """When a trial starts, in seconds from its marker, if that is known."""
         return self.window[0] if self.window else self.tmin
+
+    @property
+    def has_rare_class(self) -> bool:
+        """Whether losses and scores must weigh the classes equally, and not the trials."""
+        return has_rare_class(self.paradigm)
 
     @property
     def markers(self) -> dict[str, str]:

@@ -73,3 +73,8 @@ def class_order(counts: Mapping[str, int], paradigm: str) -> tuple[str, ...]:
 def _frequency(name: str) -> float | None:
     match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(?:hz)?", name.strip(), re.IGNORECASE)
     return float(match[1]) if match else None
+
+
+def has_rare_class(paradigm: str) -> bool:
+    """Whether one class is rare by design, as a P300's targets are."""
+    return paradigm == "p300"

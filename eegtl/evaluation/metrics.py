@@ -4,6 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from eegtl.arrays import FloatArray, IntArray
+from eegtl.data.paradigms import has_rare_class
 from eegtl.methods.base import balanced_accuracy
 
 
@@ -21,7 +22,7 @@ def scores(y: IntArray, probabilities: FloatArray, paradigm: str) -> dict[str, f
         "accuracy": accuracy,
         "balanced_accuracy": balanced,
         "roc_auc": float(np.mean(areas)) if areas else None,
-        "score": balanced if paradigm == "p300" else accuracy,
+        "score": balanced if has_rare_class(paradigm) else accuracy,
     }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtl.data.paradigms import has_rare_class
 from eegtl.errors import EegtlError
 from eegtl.evaluation.run_folder import read_manifest
 from eegtl.evaluation.tables import TEXT_COLUMNS, read_table
@@ -74,7 +75,7 @@ class Dataset:
     @property
     def metric(self) -> str:
         """What the `score` column holds."""
-        return "balanced accuracy" if self.paradigm == "p300" else "accuracy"
+        return "balanced accuracy" if has_rare_class(self.paradigm) else "accuracy"
 
     @property
     def chance(self) -> float:

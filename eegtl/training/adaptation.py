@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.optim.adam import adam
 
 from eegtl.networks.network import Network
+from eegtl.training.batch_norm import with_momentum
 
 
 @dataclass(eq=False)
@@ -59,43 +60,13 @@ def _trainable(network: Network) -> list[Tensor]:
 @contextmanager
 def training_mode(network: Network, seed: int, momentum: float | None = None) -> Iterator[None]:
     """Batch statistics and dropout, the latter from a random stream of its own."""
-    with torch.random.fork_rng([]), torch.enable_grad(), _momentum(network, momentum):
+    with torch.random.fork_rng([]), torch.enable_grad(), with_momentum(network, momentum):
         torch.default_generator.manual_seed(seed)
         network.train()
         try:
             yield
         finally:
             network.eval()
-
-
-def batch_norms(network: nn.Module) -> list[nn.modules.batchnorm._BatchNorm]:
-    return [m for m in network.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
-
-
-@contextmanager
-def _momentum(network: Network, momentum: float | None) -> Iterator[None]:
-    """Give the batch norms this momentum for a while; None leaves them their own."""
-    own = {layer: layer.momentum for layer in batch_norms(network) if momentum is not None}
-    for layer in own:
-        layer.momentum = momentum
-    try:
-        yield
-    finally:
-        for layer, value in own.items():
-            layer.momentum = value
-
-
-def adopt_statistics(network: Network, X: Tensor) -> Tensor:
-    """Replace the batch norms' statistics by those of `X`, and return its logits under them."""
-    layers = batch_norms(network)
-    for layer in layers:
-        layer.train()
-    try:
-        with torch.no_grad(), _momentum(network, 1.0):
-            return network.infer(X)
-    finally:
-        for layer in layers:
-            layer.eval()
 
 
 def untrained_like(network: Network, seed: int) -> Network:

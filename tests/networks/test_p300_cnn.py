@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn.functional import conv1d
 
-from eegtl.methods.p300.cnn import P300CNN
+from eegtl.networks.p300 import P300CNN
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from eegtl.training.sessions import SessionDataModule, SmallConvNet
+from eegtl.networks.small_conv_net import SmallConvNet
+from eegtl.training.sessions import SessionDataModule
 from tests.support import noise_trials
 
 

@@ -69,14 +69,14 @@ class AdaptiveBatchNorm(StreamAdaptation):
     minimum: int = 8
 
     def calibrate(self, trials: Trials) -> None:
-        from eegtl.training.adaptation import batch_norms
+        from eegtl.training.batch_norm import batch_norms
 
         super().calibrate(trials)
         if not batch_norms(self.networks_[0]):
             say_once(f"{self.model_name} has no batch norm to adapt.", logging.WARNING)
 
     def decide(self, recent: FloatArray) -> FloatArray:
-        from eegtl.training.adaptation import adopt_statistics
+        from eegtl.training.batch_norm import adopt_statistics
 
         if len(recent) < min(max(self.minimum, 2), self.window):
             return mean_probabilities(self.adapted_, recent[-1:])[0]
@@ -200,7 +200,8 @@ class ClassConfusion(SharedNetwork):
     def predict_proba(self, trials: Trials) -> FloatArray:
         import torch
 
-        from eegtl.training.adaptation import adopt_statistics, minimise_confusion, untrained_like
+        from eegtl.training.adaptation import minimise_confusion, untrained_like
+        from eegtl.training.batch_norm import adopt_statistics
 
         X = self.aligned_with_calibration(trials)
         target, rate = as_tensor(X), self.learning_rate

@@ -93,7 +93,7 @@ class LinearProbe(SharedNetwork):
             batch_size=settings.batch_size,
             validation=settings.validation,
             seed=self.seed,
-            balance=trials.info.paradigm == "p300",
+            balance=trials.info.has_rare_class,
             may_validate=np.arange(len(y)) < len(source_features),
         )
         tuned = copy.deepcopy(network)

@@ -76,7 +76,7 @@ class Vote(NetworkMethod):
         X, names = self.aligned(trials), list(self.networks_)
         answers = np.stack([probabilities(network, X) for network in self.networks_.values()])
         chosen, self.weights_ = choose_voters(
-            answers, trials.labels, self.k, balanced=trials.info.paradigm == "p300"
+            answers, trials.labels, self.k, balanced=trials.info.has_rare_class
         )
         self.voters_ = [names[index] for index in chosen]
 

@@ -58,7 +58,7 @@ class TangentClassifier(AlignedMethod):
         values, vectors = principal_subspace(geometric_mean(sample, tol=1e-3))
         self.projection_ = (vectors / np.sqrt(values)).T
         info = sources[0].info
-        weights = "balanced" if info.paradigm == "p300" else None
+        weights = "balanced" if info.has_rare_class else None
         regression = LogisticRegression(C=self.C, class_weight=weights, max_iter=1000)
         regression.fit(self._vectors(covs), np.concatenate([s.labels for s in sources]))
         self.classifier_ = LinearClassifier.from_sklearn(regression, len(info.classes))
