@@ -21,6 +21,7 @@ from eegtl.api.build import build_pipelines, build_study, complete, load_data, w
 from eegtl.api.compose import configuration
 from eegtl.api.overrides import Labels
 from eegtl.cli.main import main
+from eegtl.data.cache import cache_path
 from eegtl.digest import digest
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.tables import read_table
@@ -115,6 +116,10 @@ def test_networks_keep_their_keys(name, tmp_path, monkeypatch):
     hash_components_without_their_signal(monkeypatch)
     case = KEYS["models"][name]
     assert_only_these_changed(model_keys(case, case["keys"], tmp_path), case["keys"], NEW_NETWORKS)
+
+
+def test_cached_trials_are_found_by_a_later_version(later_version):
+    assert cache_path("any", "key").name == "7cca0bcb404e85fe"
 
 
 @pytest.fixture

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from platformdirs import user_cache_path
 
-from eegtl import __version__
 from eegtl.atomic import replacing, write_whole
 from eegtl.data.recording import Findings
 from eegtl.data.trials import TrialInfo, Trials
@@ -23,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 # Raise this whenever the same files and settings would give other trials.
 VERSION = 6
+_SALT = "0.1.0"  # in the name of every entry so far; it does not follow the package's version
 _OPEN_FILES = 10_240
 _SMALL_ARRAYS = ("y", "onset", "stimulus", "character")
 
@@ -32,7 +32,7 @@ Entry = tuple[list[Trials], Findings]
 def cache_path(*key: object) -> Path:
     """Return the path, without a suffix, of what is cached under `key`."""
     root = Path(os.environ.get("EEGTL_CACHE") or user_cache_path("eegtl")).expanduser()
-    return root / f"trials-v{VERSION}" / digest(__version__, *key)
+    return root / f"trials-v{VERSION}" / digest(_SALT, *key)
 
 
 def cached(path: Path, build: Callable[[], Entry]) -> Entry:
