@@ -1,15 +1,56 @@
-"""The module paths of earlier releases lead to their new homes."""
+"""The module paths of earlier releases lead to their new homes. Never regenerate the list.
 
+fixtures/released-modules.json has, by released commit, the names without a leading underscore that
+each module defined. Most are internal and may go, but only by a line in this file.
+"""
+
+import json
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
 from eegtl.released import _MOVED
 
+RELEASES = json.loads((Path(__file__).parent / "fixtures" / "released-modules.json").read_text())
 
-@pytest.mark.parametrize(("old", "homes"), _MOVED.items())
-def test_an_old_path_has_the_names_of_its_homes(old, homes):
-    alias = import_module(f"eegtl.{old}")
-    for home in homes.split():
-        names = {name for name in vars(import_module(f"eegtl.{home}")) if name[0] != "_"}
-        assert names <= set(dir(alias))
+# Internal modules that were removed, and have no new home.
+GONE_MODULES = {
+    "eegtl.networks.fast.blocks",
+    "eegtl.networks.fast.first_layer",
+    "eegtl.networks.fast.norm_elu_pool",
+    "eegtl.networks.fast.spectral",
+}
+
+# Internal names that a moved module had, and that its old path no longer offers.
+GONE_NAMES = {
+    "eegtl.cli.api": {"as_list"},
+    "eegtl.data.harmonise": {"conform"},
+    "eegtl.data.in_memory": {"from_arrays"},
+    "eegtl.data.table": {"Table", "find_header", "read_table"},
+    "eegtl.decoding.inputs": {"amplitude", "conform", "usable", "warn_if_unlike"},
+    "eegtl.methods.vectors": {"same_layout"},
+    "eegtl.report.latex": {"HEADER"},
+    "eegtl.report.study": {"Study"},
+}
+
+
+def exists(module):
+    try:
+        return find_spec(module) is not None
+    except ModuleNotFoundError:  # its package is gone too
+        return False
+
+
+def test_every_released_module_is_still_found():
+    released = set().union(*RELEASES.values())
+    assert {module for module in released if not exists(module)} == GONE_MODULES
+
+
+@pytest.mark.parametrize("old", [f"eegtl.{path}" for path in _MOVED])
+def test_an_old_path_has_the_names_that_it_was_released_with(old):
+    versions = [modules[old] for modules in RELEASES.values() if old in modules]
+    assert versions, f"{old} was never released, so it needs no alias"
+    missing = set().union(*versions) - set(dir(import_module(old)))
+    assert missing == GONE_NAMES.get(old, set())

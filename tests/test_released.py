@@ -1,7 +1,8 @@
-"""What was written against release 0.1.0 keeps working. Never regenerate its list.
+"""What was written against a release keeps working. Never regenerate the lists.
 
 fixtures/release-0.1.0.json has that release's public names, the imports of its manual and
 notebooks, its `_target_` paths, flags, config groups and config keys.
+fixtures/release-d36caa1.json has what that commit added; test_released_keys.py has its pipelines.
 """
 
 import inspect
@@ -21,12 +22,20 @@ from eegtl.api.configs import CONF
 from eegtl.api.run import configuration
 from eegtl.cli.main import main
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures" / "release-0.1.0.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASED = json.loads((FIXTURES / "release-0.1.0.json").read_text())
+ADDED = json.loads((FIXTURES / "release-d36caa1.json").read_text())
 MODULE_PATHS = {
     *RELEASED["public_homes"],
     *RELEASED["stored_classes"],
     *(path for path in RELEASED["signatures"] if path.split(".")[-2].islower()),
 }
+
+
+def in_both(section):
+    """The entries of both lists, as test cases named by their keys."""
+    entries = [*RELEASED[section].items(), *ADDED[section].items()]
+    return [pytest.param(key, value, id=key) for key, value in entries]
 
 
 def imported(path):
@@ -59,6 +68,10 @@ def test_a_public_name_is_exported_and_is_the_object_at_its_old_path(path, name)
     assert imported(path) is getattr(eegtl, name)
 
 
+def test_the_names_added_later_are_exported():
+    assert set(ADDED["exported"]) <= set(eegtl.__all__)
+
+
 # With these defaults, the methods were not the published ones.
 CORRECTED = {
     "eegtl.methods.class_confusion.ClassConfusion": {"steps", "learning_rate", "source_trials"},
@@ -66,9 +79,9 @@ CORRECTED = {
 }
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_every_call_that_worked_still_binds_alike(path):
-    found, released = pkgutil.resolve_name(path), RELEASED["signatures"][path]
+@pytest.mark.parametrize(("path", "released"), in_both("signatures"))
+def test_every_call_that_worked_still_binds_alike(path, released):
+    found = pkgutil.resolve_name(path)
     if released is None:  # an attribute, which has only to exist
         return
     signature = inspect.signature(found)
@@ -82,7 +95,7 @@ def test_every_call_that_worked_still_binds_alike(path):
     assert changed == CORRECTED.get(path, set())
 
 
-@pytest.mark.parametrize(("command", "flags"), RELEASED["flags"].items())
+@pytest.mark.parametrize(("command", "flags"), in_both("flags"))
 def test_a_command_has_its_flags(command, flags, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
@@ -119,15 +132,19 @@ def test_train_sweeps(flag, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "choice", [f"{group}={name}" for group, names in RELEASED["groups"].items() for name in names]
+    "choice",
+    [
+        f"{group}={name}"
+        for group, names in [*RELEASED["groups"].items(), *ADDED["groups"].items()]
+        for name in names
+    ],
 )
 def test_an_option_of_a_config_group_builds(choice):
     assert built([choice])
 
 
-@pytest.mark.parametrize("choice", RELEASED["settings"])
-def test_config_keys_can_be_set(choice):
-    settings = RELEASED["settings"][choice]
+@pytest.mark.parametrize(("choice", "settings"), in_both("settings"))
+def test_config_keys_can_be_set(choice, settings):
     cfg = configuration([choice, *as_overrides(settings)])
     assert {key: OmegaConf.select(cfg, key, default="missing") for key in settings} == settings
 
