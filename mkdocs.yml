@@ -44,6 +44,7 @@ nav:
       - motor-imagery.md
       - p300-and-ssvep.md
       - adding-a-method.md
+      - adapters.md
   - Decoding:
       - decoders.md
       - live.md

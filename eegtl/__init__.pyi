@@ -12,6 +12,7 @@ from .data.trials import Trials
 from .decoding.decoder import Decoder, load
 from .errors import EegtlError
 from .methods.base import Access, Method
+from .methods.deep.adapters.base import Adapter
 from .methods.estimator import Estimator
 from .registry import register, storable
 from .training.store import load_network
@@ -22,6 +23,7 @@ __all__ = [
     "RPA",
     "TSA",
     "Access",
+    "Adapter",
     "Aligner",
     "Decoder",
     "EegtlError",

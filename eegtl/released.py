@@ -5,6 +5,7 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+_STREAM_ADAPTERS = "methods.deep.adapters.adabn methods.deep.adapters.t_time"
 _MOVED = {
     "alignment.features": "methods.p300.selection",
     "alignment.flicker": "methods.ssvep.spectra",
@@ -45,22 +46,24 @@ _MOVED = {
     "evaluation.machine": "machine",
     "evaluation.merge": "evaluation.tables",
     "decoding.inputs": "data.inputs",
-    "methods.class_confusion": "methods.deep.adaptation",
+    "methods.class_confusion": "methods.deep.joint",
     "methods.cnn_drbm": "methods.p300.cnn_drbm",
+    "methods.deep.adaptation": f"{_STREAM_ADAPTERS} methods.deep.joint",
+    "methods.deep.probe": "methods.deep.adapters.probe",
     "methods.erp_baselines": "methods.p300.baselines",
     "methods.flicker": "methods.ssvep.evidence",
     "methods.galia_network": "methods.deep.galia_network",
-    "methods.grid_search": "methods.deep.shared",
+    "methods.grid_search": "methods.deep.search",
     "methods.group_learning": "methods.tangent.group_learning",
     "methods.group_prior": "methods.p300.group_prior",
     "methods.network": "methods.deep.shared networks.tensors",
     "methods.one_to_one": "methods.tangent.procrustes",
     "methods.p300_checks": "methods.base",
-    "methods.probe": "methods.deep.probe",
+    "methods.probe": "methods.deep.adapters.probe",
     "methods.scoring": "methods.base",
     "methods.self_training": "methods.p300.group_prior",
     "methods.storage": "decoding.storage registry",
-    "methods.stream_adaptation": "methods.deep.adaptation",
+    "methods.stream_adaptation": _STREAM_ADAPTERS,
     "methods.target_alignment": "methods.aligned",
     "methods.time_resolved": "methods.tangent.time_resolved",
     "methods.vectors": "methods.tangent.vectors",

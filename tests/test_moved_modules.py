@@ -30,6 +30,8 @@ GONE_NAMES = {
     "eegtl.data.in_memory": {"from_arrays"},
     "eegtl.data.table": {"Table", "find_header", "read_table"},
     "eegtl.decoding.inputs": {"amplitude", "conform", "usable", "warn_if_unlike"},
+    "eegtl.methods.deep.adaptation": {"StreamAdaptation"},
+    "eegtl.methods.stream_adaptation": {"StreamAdaptation"},
     "eegtl.methods.vectors": {"same_layout"},
     "eegtl.report.latex": {"HEADER"},
     "eegtl.report.study": {"Study"},
@@ -54,3 +56,8 @@ def test_an_old_path_has_the_names_that_it_was_released_with(old):
     assert versions, f"{old} was never released, so it needs no alias"
     missing = set().union(*versions) - set(dir(import_module(old)))
     assert missing == GONE_NAMES.get(old, set())
+
+
+def test_a_class_that_left_its_module_is_still_found_there():
+    old, new = (import_module(f"eegtl.methods.deep.{name}") for name in ("shared", "search"))
+    assert old.GridSearch is new.GridSearch

@@ -23,13 +23,9 @@ from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.protocols import PROTOCOLS, Protocol
 from eegtl.evaluation.speller import check_accuracy
 from eegtl.evaluation.study import Study
-from eegtl.methods.base import Access, Method
+from eegtl.methods.base import Access, Method, with_parts
 from eegtl.methods.estimator import Estimator, is_classifier
 from eegtl.methods.mixture import DatasetMixture
-from eegtl.methods.p300.baselines import ShrinkageLDA
-from eegtl.methods.p300.group_prior import GroupPrior, SelfTrainingPrior
-from eegtl.methods.ssvep.evidence import FlickerEvidence
-from eegtl.methods.ssvep.fbcca import FilterBankCCA
 from eegtl.training.settings import Recipe
 
 _PAPER_EPOCHS, _SHORT_EPOCHS = 1000, 30
@@ -46,18 +42,11 @@ def with_borrowed(
     mixture = DatasetMixture(
         method=pipeline.method,
         borrowed=list(dict.fromkeys(trials.info.dataset for trials in extra_sources)),
-        fallback=_fallback(pipeline.method) if blend else None,
+        fallback=pipeline.method.borrowing_baseline() if blend else None,
         seed=pipeline.method.seed,
     )
     weighing = determining({"_target_": "eegtl.DatasetMixture"})
     return replace(pipeline, method=mixture, settings={**pipeline.settings, "weighing": weighing})
-
-
-def _fallback(method: Method) -> Method | None:
-    """Baselines and the papers' methods have none: they must stay what their names say."""
-    if isinstance(method, GroupPrior | SelfTrainingPrior):
-        return ShrinkageLDA()
-    return FilterBankCCA() if isinstance(method, FlickerEvidence) else None
 
 
 def complete(cfg: DictConfig, *, paradigm: str, simulated: bool) -> str:
@@ -174,7 +163,12 @@ def _fingerprint(value: object) -> dict[str, Any]:
 
     content = hashlib.sha256(cloudpickle.dumps(value)).hexdigest()[:16]
     cls = type(value)
-    return {"class": registry.import_path(cls), "object": content, "code": code_digest(cls)}
+    fingerprint = {"class": registry.import_path(cls), "object": content, "code": code_digest(cls)}
+    # A pickle holds only the name of an imported class.
+    for number, part in enumerate(with_parts(_as_method(value))):
+        if (adapter := getattr(part, "adapter", None)) is not None:
+            fingerprint[f"adapter {number}"] = code_digest(type(adapter))
+    return fingerprint
 
 
 def _import_network(name: str) -> None:

@@ -3,7 +3,6 @@
 import logging
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +30,7 @@ from eegtl.evaluation.forecast import watching_fit
 from eegtl.evaluation.protocols import choose_people, no_sources
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.runner import run_study
-from eegtl.methods.base import Method
-from eegtl.methods.estimator import Estimator
-from eegtl.methods.mixture import DatasetMixture
+from eegtl.methods.base import Method, with_parts
 from eegtl.training.workspace import Workspace
 
 logger = logging.getLogger(__name__)
@@ -129,17 +126,12 @@ def fit_decoder(
 
 def _check_storable(method: Method, dataset: Sequence[Trials]) -> None:
     """Refuse before the training what could not be saved after it."""
-    encode(method, {})
-    for member in getattr(method, "members", {}).values():
-        _check_storable(member, dataset)
-    if isinstance(method, DatasetMixture):
-        _check_storable(method.method, dataset)
-    if isinstance(method, Estimator):
-        # What a library's estimator holds shows only once it is fitted: rehearse on one session.
-        rehearsal = replace(method, train_on="sources")
-        arrays: dict[str, Any] = {}
-        rehearsal.fit(dataset[:1], Workspace())
-        decode(encode(rehearsal, arrays), arrays)
+    for part in with_parts(method):
+        part.check_storable()
+        encode(part, {})
+        if (rehearsal := part.quick_fit(dataset)) is not None:
+            arrays: dict[str, Any] = {}
+            decode(encode(rehearsal, arrays), arrays)
 
 
 def _save_keeping_earlier(decoder: Decoder, folder: RunFolder) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -22,10 +22,7 @@ from eegtl.decoding.stream import Stream
 from eegtl.errors import EegtlError
 from eegtl.evaluation.access import checked_probabilities, visible_calibration
 from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, Speller, is_speller
-from eegtl.methods.average import Average
-from eegtl.methods.base import Access, Method
-from eegtl.methods.deep.shared import SharedNetwork
-from eegtl.methods.mixture import DatasetMixture
+from eegtl.methods.base import Access, Method, throwaway, with_parts
 from eegtl.training.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -213,7 +210,7 @@ class Decoder:
         repaired = self.repair(trials.X, self.info.ch_names, learn=adaptive and adapt)
         result = np.full((len(trials), len(self.classes)), np.nan)
         if len(good := np.flatnonzero(repaired.usable)):
-            method = _throwaway(self.method) if adaptive and not adapt else self.method
+            method = throwaway(self.method) if adaptive and not adapt else self.method
             if repaired.X is not trials.X or len(good) < len(trials):
                 trials = replace(trials, X=repaired.X)[good]
             result[good] = checked_probabilities(method, trials)
@@ -342,6 +339,8 @@ class Decoder:
         path : path
             A decoder that is there already stays whole until the new one is.
         """
+        for part in with_parts(self.method):
+            part.check_storable()
         arrays: dict[str, np.ndarray] = {}
         content = {**vars(self), "info": asdict(self.info), "method": encode(self.method, arrays)}
         content["repair"] = encode(vars(self.repair), arrays, "repair")
@@ -415,19 +414,6 @@ def load(path: Path | str) -> Decoder:
         return Decoder(info=info, method=method, repair=repair, **{k: document[k] for k in plain})
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
         raise EegtlError(f"Cannot open the decoder {path}. {error}") from error
-
-
-def _throwaway(method: Method) -> Method:
-    """Copy all but the networks from the sources, which are slow to copy and never change."""
-    return copy.deepcopy(method, {id(each): each for each in _source_networks(method)})
-
-
-def _source_networks(method: Method) -> Iterator[object]:
-    if isinstance(method, SharedNetwork):
-        yield method.networks_
-    elif isinstance(method, Average | DatasetMixture):
-        for part in (method.members if isinstance(method, Average) else method.models_).values():
-            yield from _source_networks(part)
 
 
 def _warn_of_faults(repaired: Repaired, info: TrialInfo) -> None:

@@ -4,22 +4,16 @@ import logging
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from math import ceil
 from statistics import median
 from typing import NamedTuple, Self
 
 from eegtl.data.trials import Trials
-from eegtl.digest import digest
 from eegtl.evaluation.protocols import Selection
-from eegtl.methods.average import Average
-from eegtl.methods.base import Method
-from eegtl.methods.deep.shared import GridSearch, NetworkMethod
-from eegtl.methods.deep.vote import Vote
-from eegtl.methods.mixture import DatasetMixture
+from eegtl.methods.base import Method, PlannedTraining
 from eegtl.progress import ROUTINE, Stepped, duration, listening, progress_bar
 
 _LONG_SECONDS = 1800.0
@@ -61,34 +55,22 @@ class Piece:
     n_jobs: int = 1
 
 
-def planned_steps(method: Method, sources: Sequence[Selection]) -> dict[Hashable, int]:
+def planned_trainings(method: Method, sources: Sequence[Selection]) -> list[PlannedTraining]:
+    """Ask the method what it will train. Trials are not copied for one that has no network."""
+    if method.model_name == "none":
+        return []
+    return method.planned_trainings([source.trials() for source in sources])
+
+
+def planned_steps(
+    method: Method, sources: Sequence[Selection], n_targets: int = 1
+) -> dict[Hashable, int]:
     """Return the most steps of each network that the method trains on these sources."""
-    if isinstance(method, Average):
-        return _merged(planned_steps(member, sources) for member in method.members.values())
-    if isinstance(method, DatasetMixture):
-        groups = method.groups([source.trials() for source in sources])
-        return _merged(planned_steps(method.method, [*map(Selection, each)]) for each in groups)
-    if not isinstance(method, NetworkMethod):
-        return {}
-    sizes: Counter[tuple[str, str]] = Counter()
-    for source in sources:
-        whole, index = source.session, source.index
-        sizes[whole.info.dataset, whole.subject] += len(whole if index is None else index)
-    repeats, settings = getattr(method, "n_seeds", 1), method.recipe.training
-    if isinstance(method, GridSearch):
-        n_candidates = len(method.learning_rates) * len(method.weight_decays)
-        repeats += n_candidates * ((method.groups or len(sizes)) - 1)
-    plan: dict[Hashable, int] = {}
-    for group in [(name,) for name in sizes] if isinstance(method, Vote) else [tuple(sizes)]:
-        n_trials = sum(sizes[name] for name in group) * (1 - settings.validation)
-        n_batches = max(1, ceil(n_trials / settings.batch_size))
-        key = (digest(method.recipe), method.alignment, repeats, group)
-        plan[key] = repeats * n_batches * settings.in_epochs(n_batches).max_epochs
-    return plan
-
-
-def _merged(plans: Iterable[dict[Hashable, int]]) -> dict[Hashable, int]:
-    return {key: steps for plan in plans for key, steps in plan.items()}
+    steps = {}
+    for training in planned_trainings(method, sources):
+        repeats = n_targets if training.per_target else 1
+        steps[training.key] = repeats * training.n_steps
+    return steps
 
 
 class Forecast:

@@ -7,13 +7,12 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from eegtl.evaluation.forecast import Ended, Piece, Watch, planned_steps
+from eegtl.evaluation.forecast import Ended, Piece, Watch, planned_steps, planned_trainings
 from eegtl.evaluation.processes import can_fork, run_tasks
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.study import Study, Work
 from eegtl.evaluation.worker import check_batches, run_batch
 from eegtl.machine import free_memory, usable_cores
-from eegtl.methods.deep.shared import SharedNetwork
 from eegtl.registry import NETWORK_PRESETS
 from eegtl.training.aligned_sources import AlignedSource, kept_in_memory
 
@@ -111,14 +110,13 @@ def _load_for_workers(study: Study, batches: list[Batch]) -> None:
 
 def _worth_sharing(batches: list[Batch], n_jobs: int) -> list[AlignedSource]:
     """Return the trainings' aligned sources, unless the workers' own copies take less memory."""
-    trainings = [
-        {AlignedSource(source.session, method.alignment, method.block) for source in sources}
-        for batch in batches
-        for work in batch.values()
-        for method, sources in [(work.pipeline.method, work.fold.sources)]
-        if isinstance(method, SharedNetwork) and method.alignment != "none"
-        if all(source.index is None for source in sources)
-    ]
+    trainings: list[set[AlignedSource]] = []
+    for work in (work for batch in batches for work in batch.values()):
+        whole_sessions = {source.session for source in work.fold.sources if source.index is None}
+        for training in planned_trainings(work.pipeline.method, work.fold.sources):
+            aligned = {source for source in training.sources if source.alignment != "none"}
+            if {source.trials for source in aligned} == whole_sessions:
+                trainings.append(aligned)
 
     def size(sources: set[AlignedSource]) -> int:
         return sum(source.trials.X.nbytes for source in sources)
@@ -148,7 +146,8 @@ def _spread_last_round(batches: list[Batch], n_jobs: int) -> list[Batch]:
 def _pieces(batch: Batch, n_jobs: int) -> Iterator[Piece]:
     seen: set[int] = set()
     for work in batch.values():
-        trainings = planned_steps(work.pipeline.method, work.fold.sources)
+        n_targets = sum(map(len, work.parts.values()))
+        trainings = planned_steps(work.pipeline.method, work.fold.sources, n_targets)
         # A pipeline's first fold in a batch may compute what the others reuse.
         kind = (work.rank, work.rank in seen)
         seen.add(work.rank)

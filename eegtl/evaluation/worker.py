@@ -65,7 +65,10 @@ def _run(
     workspace = Workspace(folder.models)
     fitted = copy.deepcopy(work.pipeline.method)
     fitted.fit([load(source) for source in work.fold.sources], workspace)
+    n_fitted = len(workspace.used)
     for key, cases in work.parts.items():
+        # A method may train on a target too. Those networks belong to that target's part alone.
+        del workspace.used[n_fitted:]
         outcomes, features = [], None
         for case in cases:
             outcome, method = evaluate_case(

@@ -10,15 +10,10 @@ from eegtl.alignment.signal import KINDS, Aligner, RunningAligner, align
 from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError, check_choice, check_count
-from eegtl.methods.base import Access, Method, check_layout, require_calibration
+from eegtl.methods.base import REFERENCE_ACCESS, Access, Method, check_layout, require_calibration
 
 # Calibration may be from another day, so its baseline counts as no more than this many trials.
 BASELINE_TRIALS = 24
-_ACCESS = {
-    "calibration": Access.CALIBRATION_UNLABELLED,
-    "running": Access.STREAM_UNLABELLED,
-    "offline": Access.ALL_UNLABELLED,
-}
 
 
 @dataclass(kw_only=True, eq=False)
@@ -44,7 +39,7 @@ class AlignedMethod(Method):
 
     def __post_init__(self) -> None:
         check_choice("alignment", self.alignment, KINDS)
-        check_choice("reference", self.reference, _ACCESS)
+        check_choice("reference", self.reference, REFERENCE_ACCESS)
         if self.block is not None:
             check_count("block", self.block)
         if self.reference == "running" and self.alignment != "ea":
@@ -53,7 +48,7 @@ class AlignedMethod(Method):
 
     @property
     def target_access(self) -> Access:
-        return Access.NONE if self.alignment == "none" else _ACCESS[self.reference]
+        return Access.NONE if self.alignment == "none" else REFERENCE_ACCESS[self.reference]
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         check_layout(sources, target, otherwise="tsa or galia_fast")

@@ -57,6 +57,9 @@ class Average(Method):
         names = [member.model_name for member in self.members.values()]
         return next((name for name in names if name != "none"), "none")
 
+    def parts(self) -> list[Method]:
+        return list(self.members.values())
+
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         for member in self.members.values():
             member.check(sources, Access(member.target_access).visible(target))

@@ -1,17 +1,23 @@
 """The life of every method (fit, calibrate, predict), and what it may ask of its data."""
 
+from __future__ import annotations
+
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError
+from eegtl.training.aligned_sources import AlignedSource
 from eegtl.training.workspace import Workspace
+
+M = TypeVar("M", bound="Method")
 
 
 class Access(StrEnum):
@@ -19,6 +25,7 @@ class Access(StrEnum):
 
     `CALIBRATION_*` is the target's first trials. `STREAM_*` adds each test trial as it comes, and
     `ALL_*` all test trials at once. `*_LABELLED` adds the labels of the calibration trials only.
+    `a | b` is the least access that includes both.
     """
 
     NONE = "none"
@@ -41,6 +48,15 @@ class Access(StrEnum):
     def offline(self) -> bool:
         return self.value.startswith("all_")
 
+    def __or__(self, other: str) -> Access:
+        both = (self, Access(other))
+        if both == (Access.NONE, Access.NONE):
+            return Access.NONE
+        reaches = [access.value.partition("_")[0] for access in both]
+        furthest = max(reaches, key=("none", "calibration", "stream", "all").index)
+        labels = "labelled" if any(access.labelled for access in both) else "unlabelled"
+        return Access(f"{furthest}_{labels}")
+
     def visible(self, calibration: Trials) -> Trials:
         """Return what may be seen of the calibration trials.
 
@@ -57,6 +73,36 @@ class Access(StrEnum):
         if self is Access.NONE:
             return calibration[:0].unlabelled()
         return calibration if self.labelled else calibration.unlabelled()
+
+
+# What each kind of alignment reference must see of the target.
+REFERENCE_ACCESS = {
+    "calibration": Access.CALIBRATION_UNLABELLED,
+    "running": Access.STREAM_UNLABELLED,
+    "offline": Access.ALL_UNLABELLED,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlannedTraining:
+    """Networks that a method will train on one set of sources.
+
+    Attributes
+    ----------
+    key
+        Equal for methods that share these networks.
+    n_steps : int
+        The most that they take together.
+    sources : list of AlignedSource
+        What they train on.
+    per_target : bool
+        They are trained anew for each target session.
+    """
+
+    key: Hashable
+    n_steps: int
+    sources: Sequence[AlignedSource] = ()
+    per_target: bool = False
 
 
 @dataclass(kw_only=True, eq=False)
@@ -149,6 +195,64 @@ class Method(ABC):
             In the order of `trials.info.classes`.
         """
 
+    def parts(self) -> list[Method]:
+        """Return the methods that this one is made of, such as an ensemble's members.
+
+        Returns
+        -------
+        list of Method
+        """
+        return []
+
+    def planned_trainings(self, sources: Sequence[Trials]) -> list[PlannedTraining]:
+        """Say which networks `fit` would train, for a run's forecast of its time and memory.
+
+        Parameters
+        ----------
+        sources : list of Trials
+
+        Returns
+        -------
+        list of PlannedTraining
+            By default those of the parts.
+        """
+        return [training for part in self.parts() for training in part.planned_trainings(sources)]
+
+    def borrowing_baseline(self) -> Method | None:
+        """Return a method that hardly needs sources, to compete where all sources are borrowed.
+
+        Returns
+        -------
+        Method or None
+            Baselines and the papers' methods have none: they must stay what their names say.
+        """
+        return None
+
+    def check_storable(self) -> None:  # noqa: B027
+        """Raise `EegtlError` if no decoder can hold the method. Runs before any training."""
+
+    def quick_fit(self, sources: Sequence[Trials]) -> Method | None:
+        """Fit a copy on little data, where only that shows whether a decoder can hold the method.
+
+        Parameters
+        ----------
+        sources : list of Trials
+
+        Returns
+        -------
+        Method or None
+        """
+        return None
+
+    def source_networks(self) -> list[Any]:
+        """Return the networks that never change after `fit`, so that copies can share them.
+
+        Returns
+        -------
+        list of Network
+        """
+        return []
+
     def active_networks(self) -> list[Any]:
         """Return the networks that now make the decisions, for a decoder to hand out.
 
@@ -177,6 +281,22 @@ class Method(ABC):
             The keys are `source_before`, `target_before`, `source_after` and `target_after`.
         """
         return {}
+
+
+def with_parts(method: Method) -> Iterator[Method]:
+    """Yield the method, its parts, and theirs."""
+    yield method
+    for part in method.parts():
+        yield from with_parts(part)
+
+
+def throwaway(method: M) -> M:
+    """Copy all but the networks from the sources, which are slow to copy and never change."""
+    shared = {}
+    for part in with_parts(method):
+        for network in part.source_networks():
+            shared[id(network)] = network
+    return copy.deepcopy(method, shared)
 
 
 def require_calibration(trials: Trials, purpose: str) -> None:

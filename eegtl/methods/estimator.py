@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import softmax
@@ -14,12 +14,6 @@ from eegtl.errors import EegtlError, check_choice
 from eegtl.methods.aligned import AlignedMethod
 from eegtl.methods.base import Access, check_classes
 from eegtl.training.workspace import Workspace
-
-_LABELLED = {
-    "calibration": Access.CALIBRATION_LABELLED,
-    "running": Access.STREAM_LABELLED,
-    "offline": Access.ALL_LABELLED,
-}
 
 
 @dataclass(kw_only=True, eq=False)
@@ -68,7 +62,7 @@ class Estimator(AlignedMethod):
     def target_access(self) -> Access:
         if self.train_on == "sources":
             return super().target_access
-        return _LABELLED["calibration" if self.alignment == "none" else self.reference]
+        return super().target_access | Access.CALIBRATION_LABELLED
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         super().check([] if self.train_on == "calibration" else sources, target)
@@ -91,6 +85,21 @@ class Estimator(AlignedMethod):
 
     def predict_proba(self, trials: Trials) -> FloatArray:
         return self._answers(self.aligned(trials))
+
+    def quick_fit(self, sources: Sequence[Trials]) -> Self:
+        """Fit a copy on one session: what a library's estimator holds shows only once it is fitted.
+
+        Parameters
+        ----------
+        sources : list of Trials
+
+        Returns
+        -------
+        Estimator
+        """
+        rehearsal = replace(self, train_on="sources")
+        rehearsal.fit(sources[:1], Workspace())
+        return rehearsal
 
     def check_restored(self) -> None:
         """A library's later version may read its own attributes differently."""

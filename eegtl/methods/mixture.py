@@ -11,7 +11,7 @@ import numpy as np
 from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials, by_subject
 from eegtl.errors import EegtlError
-from eegtl.methods.base import Access, Method, balanced_accuracy, check_classes
+from eegtl.methods.base import Access, Method, PlannedTraining, balanced_accuracy, check_classes
 from eegtl.training.workspace import Workspace
 
 _OWN, _BASELINE = "own sources", "baseline"
@@ -59,6 +59,17 @@ class DatasetMixture(Method):
     @property
     def model_name(self) -> str:
         return self.method.model_name
+
+    def parts(self) -> list[Method]:
+        unfitted = [self.method, self.fallback] if self.fallback else [self.method]
+        return [*unfitted, *getattr(self, "models_", {}).values()]
+
+    def planned_trainings(self, sources: Sequence[Trials]) -> list[PlannedTraining]:
+        datasets = self._by_dataset(sources)
+        groups = list(datasets.values())
+        if _OWN in datasets and len(datasets) > 1:
+            groups += [half for half, _ in _halves(datasets[_OWN])]
+        return [training for group in groups for training in self.method.planned_trainings(group)]
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         self.method.check(sources, target)
@@ -115,12 +126,6 @@ class DatasetMixture(Method):
 
     def feature_sample(self) -> dict[str, FloatArray]:
         return self._heaviest().feature_sample()
-
-    def groups(self, sources: Sequence[Trials]) -> list[list[Trials]]:
-        """Return the sources of each fit that is planned, for a forecast of the time."""
-        datasets = self._by_dataset(sources)
-        halves = _halves(datasets[_OWN]) if _OWN in datasets and len(datasets) > 1 else ()
-        return [*datasets.values(), *(half for half, _ in halves)]
 
     def _by_dataset(self, sources: Sequence[Trials]) -> dict[str, list[Trials]]:
         datasets: dict[str, list[Trials]] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from eegtl.alignment.signal import align, blocks
@@ -20,6 +21,13 @@ class AlignedSource(NamedTuple):
     def in_memory(self) -> FloatArray | None:
         """Return the aligned signal if it exists already. It must not be changed."""
         return self.trials.X if self.alignment == "none" else _kept.get(self)
+
+    def first(self, n_trials: int | None) -> Trials:
+        """Return the first trials, or all, aligning only the blocks that hold them."""
+        wanted = self.trials[:n_trials]
+        needed = [part for part in blocks(len(self.trials), self.block) if part.start < len(wanted)]
+        X = align(self.trials.X[: needed[-1].stop], self.alignment, self.block)
+        return replace(wanted, X=X[: len(wanted)])
 
     def chunks(self) -> Iterator[FloatArray]:
         """Yield the aligned trials in order, computing no more than a block at a time."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 
 @dataclass
@@ -14,3 +15,7 @@ class Workspace:
     folder: Path | None = None
     used: list[str] = field(default_factory=list)
     kind: str | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """The copies of a method that trains later must all report to the run's workspace."""
+        return self

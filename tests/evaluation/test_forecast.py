@@ -43,6 +43,19 @@ def test_the_steps_that_a_mixture_takes_are_those_planned(tmp_path):
     assert sum(event.steps for event in events) == sum(planned.values()) - len(planned)
 
 
+@pytest.mark.parametrize("name", ["ea_vote1_tuned", "none_tuned"])
+def test_the_steps_that_a_search_takes_are_those_planned(name, tmp_path):
+    sessions = [noise_trials(subject, n_trials=40) for subject in "123"]
+    grid = ["search.individual_rates=[0.001,0.002]", "search.learning_rates=[0.001,0.002]"]
+    budget = ["trainer.max_epochs=3", "trainer.max_steps=6", "trainer.batch_size=16"]
+    method, events = make_pipeline(name, "mi", *grid, *budget).method, []
+    planned = planned_steps(method, [*map(Selection, sessions)])
+    with listening(events.append):
+        method.fit(sessions, Workspace(tmp_path))
+    n_trainings = len(list(tmp_path.iterdir()))
+    assert sum(event.steps for event in events) == sum(planned.values()) - n_trainings
+
+
 def test_the_time_left_follows_from_the_pace_of_the_first_steps():
     pieces = [Piece(trainings={fold: 1000}, n_jobs=2) for fold in "aabbcc"]
     estimate = Forecast(pieces)

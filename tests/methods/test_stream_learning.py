@@ -11,7 +11,8 @@ from sklearn.linear_model import LogisticRegression
 
 from eegtl import EegtlError
 from eegtl.methods.average import Average
-from eegtl.methods.deep.adaptation import ClassConfusion, TTime
+from eegtl.methods.deep.adapters.t_time import TTime
+from eegtl.methods.deep.joint import ClassConfusion
 from eegtl.methods.deep.session import SessionNetwork
 from eegtl.methods.deep.shared import SharedNetwork
 from eegtl.methods.tangent.spectrogram import AdaptiveSpectrogram, logistic_correction

@@ -31,6 +31,8 @@ class GaliaNetwork(SharedNetwork):
 
     aligner: GALIA = field(default_factory=GALIA)
     classifier: str = "svm"
+    takes_adapter = False
+    takes_target_objective = False
     stored_fields = ("group_", "decoder_", "facts_")
 
     def __post_init__(self) -> None:

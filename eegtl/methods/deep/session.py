@@ -13,6 +13,7 @@ from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError, check_count
 from eegtl.methods.aligned import BASELINE_TRIALS
+from eegtl.methods.base import PlannedTraining
 from eegtl.methods.deep.shared import SharedNetwork
 from eegtl.methods.tangent.time_resolved import class_components
 from eegtl.networks.tensors import as_tensor
@@ -49,6 +50,8 @@ class SessionNetwork(SharedNetwork):
     reference: str = "running"
     recipe: Recipe = field(default_factory=lambda: _RECIPE)
     n_components: int = 8
+    takes_adapter = False
+    takes_target_objective = False
     stored_fields = ("projection_", "moments_")
 
     def __post_init__(self) -> None:
@@ -56,6 +59,10 @@ class SessionNetwork(SharedNetwork):
         check_count("n_components", self.n_components)
         if self.reference != "running" or self.recipe.name != _RECIPE.name:
             raise EegtlError(f"SessionNetwork needs reference=running and a {_RECIPE.name}.")
+
+    def planned_trainings(self, sources: Sequence[Trials]) -> list[PlannedTraining]:
+        (training,) = self.plan([self._recipe_for(sources)] * self.n_seeds, [sources])
+        return [replace(training, sources=())]  # it trains on their components
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
         from eegtl.training.networks import trained_network
@@ -68,12 +75,9 @@ class SessionNetwork(SharedNetwork):
             replace(s, X=self._reduced(align(s.X, "ea", self.block), s.info.sfreq), info=info)
             for s in sources
         ]
-        training = self.recipe.training
-        steps = max(_FEWEST_STEPS, _EPOCHS * sum(map(len, sources)) // training.batch_size)
-        training = replace(training, max_steps=min(steps, training.max_steps or steps))
         self.networks_ = [
             trained_network(
-                replace(self.recipe, training=training),
+                self._recipe_for(sources),
                 reduced,
                 replace(workspace, kind="components"),
                 alignment="none",
@@ -99,6 +103,12 @@ class SessionNetwork(SharedNetwork):
     def active_networks(self) -> list[Any]:
         """None is handed out: they take components, and need the person's statistics."""
         return []
+
+    def _recipe_for(self, sources: Sequence[Trials]) -> Recipe:
+        training = self.recipe.training
+        steps = max(_FEWEST_STEPS, _EPOCHS * sum(map(len, sources)) // training.batch_size)
+        training = replace(training, max_steps=min(steps, training.max_steps or steps))
+        return replace(self.recipe, training=training)
 
     def _take_in(self, aligned: FloatArray, sfreq: float) -> FloatArray:
         """Add trials to the statistics, and return their probabilities under those."""

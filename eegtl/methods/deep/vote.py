@@ -11,14 +11,15 @@ import numpy as np
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials, by_subject
 from eegtl.errors import EegtlError, check_count
-from eegtl.methods.base import Access, balanced_accuracy, require_calibration
-from eegtl.methods.deep.shared import NetworkMethod, probabilities
+from eegtl.methods.base import Access, PlannedTraining, balanced_accuracy, require_calibration
+from eegtl.methods.deep.search import SearchingMethod
+from eegtl.methods.deep.shared import probabilities
 from eegtl.training.settings import Recipe
 from eegtl.training.workspace import Workspace
 
 
 @dataclass(kw_only=True, eq=False)
-class Vote(NetworkMethod):
+class Vote(SearchingMethod):
     """The `k` networks that decode the calibration trials best vote, weighted by exp(accuracy).
 
     Each network is trained on one source subject, as in Junqueira et al. (2024).
@@ -58,6 +59,10 @@ class Vote(NetworkMethod):
             raise EegtlError(f"{self.k} voters need {self.k} source subjects, not {available}.")
         if self._grid() and available < 2:
             raise EegtlError(f"The search needs 2 source subjects, not {available}.")
+
+    def planned_trainings(self, sources: Sequence[Trials]) -> list[PlannedTraining]:
+        # After a search, the voters are among the networks that it has trained.
+        return self.plan(self._grid() or [self.recipe], list(by_subject(sources).values()))
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
         sessions = by_subject(sources)

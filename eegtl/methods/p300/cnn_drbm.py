@@ -12,7 +12,7 @@ import numpy as np
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials, by_subject
 from eegtl.errors import EegtlError, check_choice, check_count, check_number
-from eegtl.methods.base import Access, Method, check_classes, check_erp
+from eegtl.methods.base import REFERENCE_ACCESS, Access, Method, check_classes, check_erp
 from eegtl.methods.memo import memoised
 from eegtl.methods.p300.selection import FeatureAligner, select_similar, select_sources
 from eegtl.methods.p300.settings import CnnSettings, DrbmSettings
@@ -22,7 +22,8 @@ from eegtl.training.workspace import Workspace
 if TYPE_CHECKING:
     from eegtl.methods.p300.cnn import TrainedCnn
 
-_ACCESS = {"offline": Access.ALL_LABELLED, "online": Access.STREAM_LABELLED}
+# The paper's names for the kinds of reference.
+_REFERENCES = {"offline": "offline", "online": "running"}
 _K = 400
 _SAMPLE = 300
 
@@ -196,7 +197,7 @@ class AlignedCnnDrbm(CnnDrbm):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("reference", self.reference, _ACCESS)
+        check_choice("reference", self.reference, _REFERENCES)
         check_choice("selection", self.selection, ("none", "similar", "nearest", "per_class"))
         check_number("shrinkage", self.shrinkage, zero=True)
         if self.k is not None:
@@ -210,7 +211,7 @@ class AlignedCnnDrbm(CnnDrbm):
 
     @property
     def target_access(self) -> Access:
-        return _ACCESS[self.reference]
+        return REFERENCE_ACCESS[_REFERENCES[self.reference]] | Access.CALIBRATION_LABELLED
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         super().check(sources, target)

@@ -14,6 +14,7 @@ from eegtl.errors import check_count, check_number
 from eegtl.methods.base import Access, Method, check_erp
 from eegtl.methods.linear import LinearClassifier
 from eegtl.methods.memo import memoised
+from eegtl.methods.p300.baselines import ShrinkageLDA
 from eegtl.methods.p300.waveform import Moments, Reduction, artefact_weights, flatten
 from eegtl.training.workspace import Workspace
 
@@ -95,6 +96,9 @@ class GroupPrior(Method):
     @property
     def target_access(self) -> Access:
         return Access.CALIBRATION_LABELLED
+
+    def borrowing_baseline(self) -> Method:
+        return ShrinkageLDA()
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         check_erp(sources, target)
@@ -228,6 +232,9 @@ class SelfTrainingPrior(Method):
     @property
     def target_access(self) -> Access:
         return Access.STREAM_LABELLED
+
+    def borrowing_baseline(self) -> Method:
+        return ShrinkageLDA()
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         check_erp(sources, target)

@@ -10,8 +10,9 @@ from eegtl.alignment.encoding import check_trials
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials
 from eegtl.errors import check_count
-from eegtl.methods.base import Access
+from eegtl.methods.base import Access, Method
 from eegtl.methods.ssvep.base import FrequencyMethod
+from eegtl.methods.ssvep.fbcca import FilterBankCCA
 from eegtl.methods.ssvep.spectra import FlickerFilters, Spectra, line_spectra, uncalibrated_evidence
 from eegtl.training.workspace import Workspace
 
@@ -47,6 +48,9 @@ class FlickerEvidence(FrequencyMethod):
     @property
     def target_access(self) -> Access:
         return Access.CALIBRATION_LABELLED
+
+    def borrowing_baseline(self) -> Method:
+        return FilterBankCCA()
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
         self.frequencies_ = sources[0].info.frequencies
