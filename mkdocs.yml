@@ -43,6 +43,8 @@ nav:
       - choosing.md
       - motor-imagery.md
       - p300-and-ssvep.md
+  - Your own ideas:
+      - training.md
       - adding-a-method.md
       - adapters.md
   - Decoding:

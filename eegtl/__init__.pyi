@@ -15,11 +15,19 @@ from .methods.base import Access, Method
 from .methods.deep.adapters.base import Adapter
 from .methods.estimator import Estimator
 from .registry import register, storable
+from .training.datamodule import TrialsDataModule
+from .training.module import NetworkModule
+from .training.objective import Objective
+from .training.objectives import CORAL, DANN, MCC, MMD, LabelSmoothing, Mixup
 from .training.store import load_network
 
 __version__: str
 __all__ = [
+    "CORAL",
+    "DANN",
     "GALIA",
+    "MCC",
+    "MMD",
     "RPA",
     "TSA",
     "Access",
@@ -28,12 +36,17 @@ __all__ = [
     "Decoder",
     "EegtlError",
     "Estimator",
+    "LabelSmoothing",
     "Method",
+    "Mixup",
+    "NetworkModule",
+    "Objective",
     "Results",
     "RunningAligner",
     "TangentEncoder",
     "TransferClassifier",
     "Trials",
+    "TrialsDataModule",
     "align",
     "load",
     "load_network",

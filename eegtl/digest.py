@@ -25,9 +25,10 @@ def without_unused_additions(cls: type, settings: dict[str, Any]) -> dict[str, A
     return {k: v for k, v in settings.items() if k not in added or digest(v) != digest(added[k])}
 
 
-def code_digest(cls: type) -> str:
-    """Hash the code of a user's class, so that an edit is not answered with earlier results."""
-    functions = (inspect.unwrap(each) for each in vars(cls).values() if inspect.isfunction(each))
+def code_digest(cls: Any) -> str:
+    """Hash a user's class or function, so that an edit is not answered with earlier results."""
+    members = vars(cls).values() if isinstance(cls, type) else [cls]
+    functions = (inspect.unwrap(each) for each in members if inspect.isfunction(each))
     loaded = [_instructions(each.__code__) for each in functions]
     if frozen := vars(cls).get("file_hash"):  # one of ours, which has moved since its release
         return digest(loaded, frozen)

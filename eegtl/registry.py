@@ -62,6 +62,7 @@ _HOMES = {
     "networks.small_conv_net": "SmallConvNet",
     "networks.spec": "NetworkSpec",
     "training.adaptation": "AdamState",
+    "training.objectives": "CORAL DANN LabelSmoothing MCC MMD Mixup",
     "training.settings": "Recipe TrainingSettings make_recipe",
 }
 BUILT_IN = {name: f"eegtl.{home}" for home, names in _HOMES.items() for name in names.split()}
@@ -142,7 +143,7 @@ def storable(cls: type[T]) -> type[T]:
     return cls
 
 
-def import_path(cls: type) -> str:
+def import_path(cls: Any) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 

@@ -18,12 +18,12 @@ from eegtl import Decoder, Trials
 from eegtl.api.build import build_pipelines, complete, load_data
 from eegtl.api.compose import configuration
 from eegtl.api.configs import plain
+from eegtl.data.calibration import first_trials
 from eegtl.data.channels import match_channels
 from eegtl.data.load import list_subjects
 from eegtl.data.markers import match_markers
 from eegtl.data.recording import MICROVOLTS, Findings, Recording
 from eegtl.data.settings import resolve_settings
-from eegtl.evaluation.calibration import first_trials
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.methods.base import balanced_accuracy
 from eegtl.training.workspace import Workspace

@@ -35,6 +35,8 @@ GONE_NAMES = {
     "eegtl.methods.vectors": {"same_layout"},
     "eegtl.report.latex": {"HEADER"},
     "eegtl.report.study": {"Study"},
+    "eegtl.training.classifier": {"Classifier"},
+    "eegtl.training.monitor": {"Monitor"},
 }
 
 

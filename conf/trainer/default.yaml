@@ -6,8 +6,15 @@ batch_size: ${default:TrainingSettings.batch_size}
 learning_rate: auto  # the model's
 weight_decay: ${default:TrainingSettings.weight_decay}
 validation: ${default:TrainingSettings.validation}  # the share of source trials that early stopping looks at
-augmentations: []  # from braindecode, such as [{name: GaussianNoise, probability: 0.5, std: 0.1}]
 precision: ${default:TrainingSettings.precision}  # or bfloat16, which changes the numbers
 accelerator: ${default:TrainingSettings.accelerator}  # or cpu, gpu, cuda, mps
-logger: ${default:TrainingSettings.logger}  # tensorboard writes both
 checkpoint_seconds: ${default:TrainingSettings.checkpoint_seconds}
+
+# Each of these takes a `_target_` mapping, or a list of them: see docs/training.md.
+objective: null  # the cross-entropy
+optimizer: ${default:TrainingSettings.optimizer}  # or sgd
+scheduler: ${default:TrainingSettings.scheduler}  # a cosine; null keeps the rate constant
+augmentations: null  # braindecode's also by name: [{name: GaussianNoise, probability: 0.5, std: 0.1}]
+logger: ${default:TrainingSettings.logger}  # tensorboard writes both
+callbacks: null
+lightning: {}  # any other argument of Lightning's Trainer, such as gradient_clip_val

@@ -14,7 +14,7 @@ from eegtl import registry
 from eegtl.api.compose import Overrides, configuration
 from eegtl.api.configs import CONF, adopt_paradigm, listed, pipeline_settings, plain
 from eegtl.api.datasets import load_data, load_extra_sources  # noqa: F401 (released here)
-from eegtl.api.instantiate import determining, instantiate
+from eegtl.api.determining import determining
 from eegtl.api.overrides import Labels
 from eegtl.data.trials import Trials
 from eegtl.digest import code_digest
@@ -23,6 +23,7 @@ from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.protocols import PROTOCOLS, Protocol
 from eegtl.evaluation.speller import check_accuracy
 from eegtl.evaluation.study import Study
+from eegtl.instantiate import instantiate
 from eegtl.methods.base import Access, Method, with_parts
 from eegtl.methods.estimator import Estimator, is_classifier
 from eegtl.methods.mixture import DatasetMixture

@@ -15,8 +15,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from eegtl import registry
 from eegtl.api.configs import CONF, options
-from eegtl.api.overrides import OPEN_ENDED, default_out, implied_data, literal, prepare_overrides
+from eegtl.api.overrides import (
+    OPEN_ENDED,
+    PARTS,
+    default_out,
+    implied_data,
+    literal,
+    prepare_overrides,
+)
 from eegtl.errors import EegtlError, unknown_name
+from eegtl.instantiate import reference_to
 
 # `["trainer.max_epochs=40"]`, or `{"trainer.max_epochs": 40}`.
 Overrides = Sequence[str] | Mapping[str, Any]
@@ -101,9 +109,11 @@ def _plain(key: str, value: Any) -> Any:
         return {name: _plain(key, item) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(key, item) for item in value]
-    if not isinstance(value, int | float | None):
-        raise EegtlError(f"{key} takes numbers, text, lists and mappings, not {value!r}.")
-    return value
+    if isinstance(value, int | float | None):
+        return value
+    if PARTS.match(key) or key.startswith("pipeline."):
+        return reference_to(value)
+    raise EegtlError(f"{key} takes numbers, text, lists and mappings, not {value!r}.")
 
 
 def _set(cfg: DictConfig, key: str, value: Any) -> None:

@@ -19,12 +19,12 @@ from eegtl.api.build import (
 from eegtl.api.configs import CONF, plain
 from eegtl.api.datasets import Datasets, load_datasets
 from eegtl.api.overrides import Labels
+from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.trials import Trials, by_subject
 from eegtl.decoding.decoder import Decoder
 from eegtl.decoding.storage import decode, encode
 from eegtl.errors import EegtlError
 from eegtl.evaluation.access import visible_calibration
-from eegtl.evaluation.calibration import check_amount, first_trials
 from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.forecast import watching_fit
 from eegtl.evaluation.protocols import choose_people, no_sources

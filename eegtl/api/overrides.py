@@ -13,11 +13,17 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import OverrideParseException
 
 from eegtl.api.configs import CONF, options, register_model
+from eegtl.api.unread import warn_of_unread
 from eegtl.errors import EegtlError, unknown_name
 from eegtl.registry import find_network
+from eegtl.training.settings import TrainingSettings
 
 _PATHS = re.compile(r"\+*(out|like|(source_)?data\.(path|pattern))")
-OPEN_ENDED = re.compile(r"pipeline\.|paradigm\.|model\.(individual\.)?options(\.|$)")
+# The settings that hold a user's own classes.
+PARTS = re.compile(rf"trainer\.({'|'.join(TrainingSettings.part_fields)})(\.|$)")
+OPEN_ENDED = re.compile(
+    rf"pipeline\.|paradigm\.|model\.(individual\.)?options(\.|$)|{PARTS.pattern}"
+)
 _PROTOCOL_KEYS = ("protocol", "calibration", "folds", "stratify", "splits", "swap", "pairs")
 # The rows of a sweep over these differ in a column already, or not at all.
 _DISTINCT = re.compile(
@@ -33,6 +39,10 @@ def prepare_overrides(
     """Quote paths, check the names of config groups, and add `out` and a sweep's labels."""
     prepared = [_rewrite(override, sweep) for override in overrides]
     parsed = [_parse(override) for override in prepared]
+    added = [o.key_or_group for o in parsed if o.is_add() or o.is_force_add()]
+    added = [key for key in added if not (OPEN_ENDED.match(key) or _is_group(key, folders))]
+    warn_of_unread(added, overrides, folders)
+    prepared = [_adding_or_setting(word, folders) for word in prepared]
     values = {override.key_or_group: _values(override) for override in parsed}
     for group in ("experiment", "data", "paradigm", "model"):
         known = options(group, folders)
@@ -95,6 +105,16 @@ def _rewrite(override: str, sweep: bool) -> str:
         paths = value.split(",") if sweep and key != "out" else [value]
         return f"{key}={','.join(map(quoted_path, paths))}"
     return f"++{override}" if OPEN_ENDED.match(key) else override
+
+
+def _is_group(key: str, folders: Sequence[Path]) -> bool:
+    return "/" in key or any((folder / key.partition("@")[0]).is_dir() for folder in folders)
+
+
+def _adding_or_setting(override: str, folders: Sequence[Path]) -> str:
+    """Hydra refuses `+KEY=` for a key that exists, as one may that a released script had to add."""
+    adds = re.match(r"\+([^+=]+)=", override)
+    return f"+{override}" if adds and not _is_group(adds[1], folders) else override
 
 
 def _quoted_list(text: str) -> str:

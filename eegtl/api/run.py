@@ -43,7 +43,8 @@ def run(
     out : path or None
         The run folder; by default `runs/EXPERIMENT_DATA`.
     overrides : dict, or list of str
-        Other settings: `{"trainer.max_epochs": 40}`, or `["trainer.max_epochs=40"]`.
+        Other settings: `{"trainer.max_epochs": 40}`, or `["trainer.max_epochs=40"]`. In a dict,
+        the parts of a training may be objects: `{"trainer.objective": eegtl.CORAL()}`.
 
     Returns
     -------

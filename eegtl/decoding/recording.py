@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.trials import Trials
 from eegtl.decoding.decoder import Decoder
 from eegtl.errors import EegtlError
-from eegtl.evaluation.calibration import check_amount, first_trials
 from eegtl.evaluation.metrics import scores
 from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, is_speller, spell
 

@@ -12,6 +12,8 @@ renamed_fields : dict
     From the name in older files to the present one.
 added_fields : dict
     For a field that older files lack, the value with which they behave as they did.
+part_fields : tuple of str
+    Settings that may name any code, such as a callback. Their defaults are stored instead.
 """
 
 import copy
@@ -28,6 +30,7 @@ import numpy as np
 from eegtl import registry
 from eegtl.errors import EegtlError
 from eegtl.networks.tensors import weights_of, with_weights
+from eegtl.training.parts import without_parts
 
 Arrays = dict[str, np.ndarray]
 
@@ -100,7 +103,7 @@ def _taken_apart(value: Any, path: str) -> tuple[str, Any]:
     if name := registry.name_of(cls):
         if registry.is_network(cls):
             return "module", _module_state(name, value, path)
-        attributes = _public_attributes(value)
+        attributes = _public_attributes(without_parts(value))
         _check_fields(cls, attributes)
         return "class", (name, attributes)
     if name := _library_name(cls):

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from eegtl.arrays import FloatArray
+from eegtl.data.calibration import first_trials
 from eegtl.data.inputs import channel_rows, in_microvolts, take_rows
 from eegtl.data.names import listing
 from eegtl.data.preprocess import rescale_onset
@@ -19,7 +20,6 @@ from eegtl.data.trials import TrialInfo, Trials
 from eegtl.decoding.cues import Cue, Cues
 from eegtl.decoding.repair import Repaired
 from eegtl.errors import EegtlError, check_count, check_number
-from eegtl.evaluation.calibration import first_trials
 from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, Speller
 from eegtl.methods.base import Access
 

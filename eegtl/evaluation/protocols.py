@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from eegtl.arrays import IntArray
+from eegtl.data.calibration import check_amount, count, first_trials, stratified_order
 from eegtl.data.names import listing, select_names
 from eegtl.data.trials import Trials, by_subject
 from eegtl.digest import digest
 from eegtl.errors import EegtlError, check_choice, check_count
-from eegtl.evaluation.calibration import check_amount, count, first_trials, stratified_order
 
 PROTOCOLS = ("cross_subject", "cross_session", "pairwise", "group")
 

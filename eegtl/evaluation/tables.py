@@ -25,6 +25,7 @@ TEXT_COLUMNS = (
 _FORMULA = r"^(?='*(?:[=@\t\r]|[+-](?!\d*\.?\d+(?:e[+-]?\d+)?$)))"
 TABLES = ("results.csv", "predictions.csv", "speller.csv", "diagnostics.csv", "curves.csv")
 _OPTIONAL_KEYS = ("source", "split", "calibration", "own_sources", "extra_sources")
+_CURVES = ("epoch", "train_loss", "val_loss", "val_accuracy")
 _CURVE_KEYS = ("model", "seed", "alignment", "kind")
 
 
@@ -140,8 +141,10 @@ def _curves(models: Path, trainings: set[tuple[str, str]]) -> pd.DataFrame:
         if all((models / key / name).exists() for name in ("model.json", "metrics.csv")):
             description = json.loads((models / key / "model.json").read_bytes())
             metrics = pd.read_csv(models / key / "metrics.csv")
-            metrics = metrics.reindex(columns=["epoch", "train_loss", "val_loss", "val_accuracy"])
             labels = {name: description.get(name) for name in _CURVE_KEYS}
+            taken = {*_CURVES, *_CURVE_KEYS, "dataset", "training", "seconds", "step"}
+            terms = [name for name in metrics if name not in taken]  # what users' parts logged
+            metrics = metrics.reindex(columns=[*_CURVES, *terms])
             curves.append(pd.DataFrame({"dataset": dataset, **labels, "training": key, **metrics}))
     return pd.concat(curves) if curves else pd.DataFrame()
 

@@ -60,11 +60,15 @@ def build_module(spec: NetworkSpec) -> nn.Module:
             module = model_class(**keywords)
     except Exception as error:  # constructors reject bad settings with every kind of exception
         raise cannot_run(spec, error) from error
+    forget_pool_weights(module)
+    return module
+
+
+def forget_pool_weights(module: nn.Module) -> None:
+    """braindecode's constructors leave weights made in inference mode, which cannot train."""
     for layer in module.modules():
         if type(layer).__name__ == "AvgPool2dWithConv":
-            # braindecode's constructor left weights made in inference mode, which cannot train.
             vars(layer)["_pool_weights"] = None
-    return module
 
 
 def configuration(spec: NetworkSpec) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def with_momentum(network: nn.Module, momentum: float | None) -> Iterator[None]:
 
 
 @contextmanager
-def fresh_statistics(network: nn.Module, n_steps: int) -> Iterator[None]:
+def fresh_statistics(network: nn.Module, n_steps: float) -> Iterator[None]:
     """Let batch norm remember no more than about 1% of a training of `n_steps`.
 
     EEGNet's momentum of 0.01 suits tens of thousands of steps. In a short training it leaves

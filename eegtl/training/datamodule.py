@@ -1,210 +1,230 @@
-"""Batches made by indexing whole tensors, and the alignment of the trials that go into them."""
+"""People's trials in, aligned batches out."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningDataModule
-from torch import Tensor
 
-from eegtl.arrays import FloatArray, IntArray
+from eegtl.alignment.signal import KINDS, Aligner, RunningAligner, align
+from eegtl.arrays import FloatArray
+from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.trials import Trials
+from eegtl.errors import EegtlError, check_choice
 from eegtl.networks.tensors import as_tensor
 from eegtl.training.aligned_sources import AlignedSource
-from eegtl.training.devices import fits_on, send
-
-# The network's inputs, then the labels.
-Batch = tuple[Tensor, ...]
-Prepare = Callable[[Tensor], tuple[Tensor, ...]]
-Augmentation = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-
-@dataclass
-class Batches:
-    """A loader without a DataLoader's per-sample work."""
-
-    count: int
-    make: Callable[[], Iterator[Batch]]
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[Batch]:
-        return self.make()
-
-
-class Rows(list[Tensor]):
-    """Examples that stay where they are in memory, and act as one tensor when a batch is drawn."""
-
-    device = torch.device("cpu")
-
-    @property
-    def nbytes(self) -> int:
-        return len(self) * self[0].nbytes
-
-    def index_select(self, dim: int, index: Tensor) -> Tensor:
-        return torch.stack([self[number] for number in index.tolist()], dim)
-
-    def to(self, device: torch.device) -> "Rows | Tensor":
-        return self if device == self.device else torch.stack(self).to(device)
-
-
-class ArrayDataModule(LightningDataModule):
-    """Labelled examples held in memory, a stratified share of them for validation.
-
-    Parameters
-    ----------
-    chunks : callable
-        Yields the examples, in the order of `y`, a few at a time.
-    prepare : callable
-        Turns examples into the network's inputs: once for all, or after each augmentation.
-    may_validate : boolean array or None
-        The examples that validation may draw from; by default all.
-    balance : bool
-        Weigh the classes equally in the loss and the validation accuracy.
-    copy : bool
-        False draws the batches from the chunks themselves, which suits those that exist anyway.
-    """
-
-    def __init__(
-        self,
-        chunks: Callable[[], Iterator[FloatArray]],
-        y: IntArray,
-        n_classes: int,
-        *,
-        batch_size: int = 64,
-        validation: float = 0.2,
-        seed: int = 0,
-        balance: bool = False,
-        prepare: Prepare | None = None,
-        augmentations: Sequence[Augmentation] = (),
-        may_validate: np.ndarray | None = None,
-        copy: bool = True,
-    ) -> None:
-        super().__init__()
-        self.chunks, self.y, self.n_classes = chunks, y, n_classes
-        self.batch_size, self.seed, self.balance = batch_size, seed, balance
-        self.prepare: Prepare = prepare or (lambda X: (X,))
-        self.augmentations, self.copy = augmentations, copy
-        held_out = _draw_validation(y, validation, seed, may_validate)
-        self.train_index = torch.from_numpy(np.flatnonzero(~held_out))
-        self.val_index = torch.from_numpy(np.flatnonzero(held_out))
-        self.tensors: tuple[Tensor | Rows, ...] = ()
-        self.device = torch.device("cpu")
-        self.epoch = 0
-
-    def class_weights(self) -> Tensor | None:
-        if not self.balance:
-            return None
-        counts = np.bincount(self.y, minlength=self.n_classes).clip(min=1)
-        return torch.tensor(len(self.y) / (self.n_classes * counts), dtype=torch.float32)
-
-    def setup(self, stage: str = "fit") -> None:
-        if not self.tensors:
-            self.tensors = (*self._gather(), torch.tensor(self.y, dtype=torch.int64))
-        if self.trainer is not None:
-            self.place(self.trainer.strategy.root_device)
-
-    def place(self, device: torch.device) -> None:
-        """Serve batches on `device`, and keep all data there if it fits."""
-        self.device = device
-        # Augmentations stay on the CPU: they wait for a GPU's answers, and some need float64.
-        if not self.augmentations and fits_on(device, sum(each.nbytes for each in self.tensors)):
-            self.tensors = tuple(tensor.to(device) for tensor in self.tensors)
-
-    def train_dataloader(self) -> Batches:
-        return Batches(self._count(self.train_index), self._train_batches)
-
-    def val_dataloader(self) -> Batches:
-        return Batches(self._count(self.val_index), lambda: self._batches(self.val_index))
-
-    def transfer_batch_to_device(
-        self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> Batch:
-        return batch
-
-    def _count(self, index: Tensor) -> int:
-        return -(-len(index) // self.batch_size)
-
-    def _gather(self) -> list[Tensor | Rows]:
-        """Fill the inputs chunk by chunk, so that the data is never held twice."""
-        inputs: list[Tensor | Rows] = []
-        start = 0
-        for chunk in self.chunks():
-            X = as_tensor(chunk)
-            parts = (X,) if self.augmentations else self.prepare(X)
-            inputs = inputs or [
-                part.new_empty((len(self.y), *part.shape[1:]))
-                if self.copy or part is not X
-                else Rows()
-                for part in parts
-            ]
-            for whole, part in zip(inputs, parts, strict=True):
-                whole[start : start + len(X)] = part  # a tensor copies, and Rows keep views
-            start += len(X)
-        return inputs
-
-    def _train_batches(self) -> Iterator[Batch]:
-        # Each epoch has its own random stream, so a resumed training repeats an undisturbed one.
-        random = np.random.default_rng([self.seed, self.epoch])
-        self.epoch += 1
-        # Seeding every kind of device takes as long as a small network's step.
-        seed = (
-            torch.default_generator.manual_seed if self.device.type == "cpu" else torch.manual_seed
-        )
-        seed(int(random.integers(2**31)))
-        for augmentation in self.augmentations:
-            if hasattr(augmentation, "rng"):
-                augmentation.rng = np.random.RandomState(random.integers(2**31))
-        order = self.train_index[random.permutation(len(self.train_index))]
-        yield from self._batches(order, augment=True)
-
-    def _batches(self, order: Tensor, augment: bool = False) -> Iterator[Batch]:
-        order = send(order, self.tensors[0].device)
-        # Batches of equal size: a last one of a trial or two would upset batch norm.
-        for index in order.tensor_split(max(self._count(order), 1)):
-            *inputs, y = (tensor.index_select(0, index) for tensor in self.tensors)
-            for augmentation in self.augmentations if augment else ():
-                inputs[0], y = augmentation(inputs[0], y)
-            *inputs, y = (send(tensor, self.device) for tensor in (*inputs, y))
-            yield (*(self.prepare(inputs[0]) if self.augmentations else inputs), y)
+from eegtl.training.batches import ArrayDataModule, Batch, Batches
 
 
 class TrialsDataModule(ArrayDataModule):
-    """Labelled domains, each aligned by itself with EA or RA. P300 classes are weighted.
+    """A Lightning data module that aligns people's trials, and keeps the target's labels apart.
 
-    Other keywords are those of `ArrayDataModule`.
+    Each source session is aligned by itself. Training and validation draw on the sources alone.
+    The test loader has each target session's trials after its calibration, in their order.
+    A batch unpacks as `X, y = batch`, so any LightningModule can use it. For P300,
+    `class_weights` makes the rare class count as much as the other.
+
+    Parameters
+    ----------
+    sources : list of Trials
+        Labelled, one per session.
+    target : Trials, list of Trials, or None
+        The new person's sessions. Only testing needs their labels.
+    alignment : "none", "ea" or "ra"
+        Whiten by the arithmetic or the geometric mean of the covariances (He and Wu 2020).
+    reference : "calibration", "running" or "offline"
+        The target's trials that align it: its first ones, all so far, or all.
+        "offline" looks ahead, which no live BCI can. An objective that reads the target gets all
+        of its trials with "offline", and otherwise only the calibration trials.
+    calibration : int or float
+        The trials at the start of each target session that are not tested, or their fraction.
+    block : int or None
+        Sources, and an offline target, are aligned in blocks of this many trials.
+    batch_size : int
+        Under DDP, of each process.
+    validation : float
+        The share of each class's source trials that is held out.
+    seed : int
+        Of that choice, and of the batches' order. torch's global generator is left alone.
+    augmentations : list
+        Each maps `(X, y)` to `(X, y)`, as braindecode's transforms do. It may also be a
+        `_target_` mapping, or a mapping with the `name` of one of braindecode's and its keywords.
+
+    Examples
+    --------
+    >>> X, y = np.random.default_rng(0).standard_normal((3, 48, 4, 100)), [0, 1] * 24
+    >>> people = [eegtl.Trials.from_arrays(X[i], y, sfreq=100, subject=i) for i in range(3)]
+    >>> data = eegtl.TrialsDataModule(people[:2], people[2], alignment="ea", calibration=8)
+    >>> [len(y) for X, y in data.test_dataloader()]
+    [40]
     """
 
     def __init__(
         self,
-        domains: Sequence[Trials],
+        sources: Sequence[Trials],
+        target: Trials | Sequence[Trials] | None = None,
         *,
         alignment: str = "none",
+        reference: str = "calibration",
+        calibration: float = 24,
         block: int | None = 24,
-        **options: Any,
+        batch_size: int = 64,
+        validation: float = 0.2,
+        seed: int = 0,
+        augmentations: Any = (),
     ) -> None:
-        info = domains[0].info
-        sources = [AlignedSource(domain, alignment, block) for domain in domains]
+        self.sources, self.targets = _sessions(sources, "sources"), _sessions(target, "target")
+        self.alignment, self.reference = alignment, reference
+        self.calibration, self.block = calibration, block
+        self._check()
+        info = self.sources[0].info
+        self._aligned = [AlignedSource(source, alignment, block) for source in self.sources]
         super().__init__(
-            lambda: (chunk for source in sources for chunk in source.chunks()),
-            np.concatenate([domain.labels for domain in domains]),
+            self._source_chunks,
+            np.concatenate([source.labels for source in self.sources]),
             len(info.classes),
-            balance=info.paradigm == "p300",
-            copy=any(source.in_memory() is None for source in sources),
-            **options,
+            batch_size=batch_size,
+            validation=validation,
+            seed=seed,
+            balance=info.has_rare_class,
+            augmentations=augmentations,
+            domains=_subject_numbers(self.sources),
+            copy=any(source.in_memory() is None for source in self._aligned),
         )
 
+    def test_dataloader(self) -> Batches:
+        """Serve the target's trials after its calibration, with their labels.
 
-def _draw_validation(
-    y: IntArray, share: float, seed: int, allowed: np.ndarray | None
-) -> np.ndarray:
-    random = np.random.default_rng(seed)
-    held_out = np.zeros(len(y), dtype=bool)
-    for label in np.unique(y):
-        candidates = np.flatnonzero((y == label) & (True if allowed is None else allowed))
-        count = min(round(share * len(candidates)), max(len(candidates) - 1, 0))
-        held_out[random.permutation(candidates)[:count]] = True
-    return held_out
+        Returns
+        -------
+        iterable of batches
+        """
+        X = self._test_trials()
+        labels = [each.labels[first_trials(each, self.calibration) :] for each in self.targets]
+        return self._in_order(X, torch.tensor(np.concatenate(labels), dtype=torch.int64))
+
+    def predict_dataloader(self) -> Batches:
+        """Serve the same trials as `test_dataloader`, with None for their labels.
+
+        Returns
+        -------
+        iterable of batches
+        """
+        return self._in_order(self._test_trials(), None)
+
+    def _source_chunks(self) -> Iterator[FloatArray]:
+        for source in self._aligned:
+            yield from source.chunks()
+
+    def _in_order(self, X: FloatArray, y: torch.Tensor | None) -> Batches:
+        def batches() -> Iterator[Batch]:
+            for start in range(0, len(X), self.batch_size):
+                rows = slice(start, start + self.batch_size)
+                yield Batch(as_tensor(X[rows]).clone(), None if y is None else y[rows])
+
+        return Batches(ceil(len(X) / self.batch_size), batches)
+
+    def _test_trials(self) -> FloatArray:
+        if not self.targets:
+            raise EegtlError("There is nobody to test. Write TrialsDataModule(sources, target).")
+        return np.concatenate([tested for _, tested in self._aligned_targets])
+
+    def _unlabelled(self) -> FloatArray:
+        if self.targets:
+            n_visible = 2 if self.reference == "offline" else 1
+            visible = [part for both in self._aligned_targets for part in both[:n_visible]]
+            self.unlabelled = np.concatenate(visible)
+        return super()._unlabelled()
+
+    @cached_property
+    def _aligned_targets(self) -> list[tuple[FloatArray, FloatArray]]:
+        """Each target session's calibration trials and test trials, aligned."""
+        sessions = []
+        for target in self.targets:
+            n = first_trials(target, self.calibration)
+            X = target.X
+            if self.alignment == "none" or self.reference == "offline":
+                X = align(X, self.alignment, self.block)
+                sessions.append((X[:n], X[n:]))
+            elif self.reference == "calibration":
+                X = Aligner(self.alignment).fit(X[:n]).transform(X)
+                sessions.append((X[:n], X[n:]))
+            else:
+                running = RunningAligner().update(X[:n])
+                first = running.transform(X[:n]) if n else X[:0]
+                later = [running.update(trial).transform(trial) for trial in X[n:, None]]
+                sessions.append((first, np.concatenate(later)))
+        return sessions
+
+    def _check(self) -> None:
+        check_choice("alignment", self.alignment, KINDS)
+        check_choice("reference", self.reference, ("calibration", "running", "offline"))
+        check_amount(self.calibration)
+        if not self.sources:
+            raise EegtlError("sources is empty. Give a list of Trials, one for each session.")
+        if self.reference == "running" and self.alignment == "ra":
+            raise EegtlError("A running reference needs alignment=ea, not ra.")
+        for session in (*self.sources, *self.targets):
+            _check_alike(session, self.sources[0])
+        for target in self.targets:
+            n = first_trials(target, self.calibration)
+            if n >= len(target):
+                raise EegtlError(
+                    f"calibration={self.calibration} leaves none of the {len(target)} trials of "
+                    f"{target.name} to test."
+                )
+            if n == 0 and self.alignment != "none" and self.reference == "calibration":
+                raise EegtlError("The alignment reference needs at least one calibration trial.")
+            _check_unseen(target[n:], self.sources)
+
+
+def _sessions(given: Any, role: str) -> list[Trials]:
+    if given is None:
+        return []
+    sessions = list(given) if isinstance(given, list | tuple) else [given]
+    for session in sessions:
+        if not isinstance(session, Trials):
+            raise EegtlError(
+                f"{role} takes eegtl.Trials, not {type(session).__name__}. Make them with "
+                "eegtl.read_dataset, Trials.from_arrays or Trials.from_epochs."
+            )
+    return sessions
+
+
+def _subject_numbers(sources: Sequence[Trials]) -> np.ndarray:
+    """Number the people in the order of their first sessions, and return each trial's number."""
+    numbers: dict[tuple[str, str], int] = {}
+    owners = []
+    for source in sources:
+        person = (source.info.dataset, source.subject)
+        owners.append(numbers.setdefault(person, len(numbers)))
+    return np.repeat(owners, [len(each) for each in sources])
+
+
+def _check_alike(session: Trials, first: Trials) -> None:
+    pairs = {
+        "channels": (session.info.ch_names, first.info.ch_names),
+        "samples per trial": (session.X.shape[2], first.X.shape[2]),
+        "sampling rate": (session.info.sfreq, first.info.sfreq),
+    }
+    if session.y is not None:
+        pairs["classes"] = (session.info.classes, first.info.classes)
+    for what, (own, wanted) in pairs.items():
+        if own != wanted:
+            raise EegtlError(
+                f"{session.name} and {first.name} differ in their {what}: {own} and {wanted}."
+            )
+
+
+def _check_unseen(tested: Trials, sources: Sequence[Trials]) -> None:
+    """Refuse test trials that are among the sources, under whatever name."""
+    prints = {hash(trial.tobytes()) for trial in tested.X if trial.std() > 0}
+    for source in sources:
+        n_shared = sum(hash(trial.tobytes()) in prints for trial in source.X)
+        if n_shared:
+            raise EegtlError(
+                f"{n_shared} test trials of {tested.name} are also in the source {source.name}, "
+                "so the score would be a leak. Leave the target out of the sources."
+            )

@@ -1,7 +1,7 @@
 """Batches of one session each, which train a network whose batch norms follow the session."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from eegtl.data.trials import Trials
-from eegtl.training.datamodule import Batch, TrialsDataModule
+from eegtl.training.datamodule import TrialsDataModule
 
 
 class SessionDataModule(TrialsDataModule):
@@ -24,14 +24,16 @@ class SessionDataModule(TrialsDataModule):
         self.session = torch.from_numpy(np.repeat(range(len(domains)), list(map(len, domains))))
         self.augmentations = [*self.augmentations, self._mixup]
 
-    def _count(self, index: Tensor) -> int:
+    def _count(self, index: Tensor, n_processes: int = 1) -> int:
         return int((self.session[index].bincount() / self.batch_size).ceil().sum())
 
-    def _batches(self, order: Tensor, augment: bool = False) -> Iterator[Batch]:
-        sessions = (order[self.session[order] == each] for each in self.session[order].unique())
-        batches = [part for own in sessions for part in own.tensor_split(self._count(own))]
-        for number in torch.randperm(len(batches)).tolist():
-            yield from super()._batches(batches[number], augment)
+    def _source_draws(self, random: np.random.Generator) -> Sequence[Tensor]:
+        order = self.train_index[random.permutation(len(self.train_index))]
+        batches: list[Tensor] = []
+        for session in self.session[order].unique():
+            own = order[self.session[order] == session]
+            batches += own.tensor_split(self._count(own))
+        return [batches[number] for number in torch.randperm(len(batches)).tolist()]
 
     def _mixup(self, X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         share = math.sin(math.pi / 2 * torch.rand(()).item()) ** 2  # Beta(1/2, 1/2)

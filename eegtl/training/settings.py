@@ -1,17 +1,22 @@
 """A network and its training, as settings. Importing this loads no torch."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from math import ceil
 from typing import Any, ClassVar, Self
 
 from eegtl.data.trials import Trials
 from eegtl.digest import code_digest, digest, without_unused_additions
-from eegtl.errors import EegtlError, check_choice, check_count, check_number
+from eegtl.errors import EegtlError, check_choice, check_count, check_number, unknown_name
 from eegtl.networks.spec import NetworkSpec
 from eegtl.registry import NETWORK_PRESETS, find_network
+from eegtl.training import parts
 
 # These say where and how visibly a training runs, not what it learns.
 INCIDENTAL = ("accelerator", "logger", "checkpoint_seconds")
+_INCIDENTAL_TO_LIGHTNING = (
+    *("default_root_dir", "detect_anomaly", "enable_checkpointing", "enable_model_summary"),
+    *("enable_progress_bar", "log_every_n_steps", "profiler"),
+)
 _LEAST_PATIENCE = 3  # epochs, however many steps each has: one bad epoch is no plateau
 
 
@@ -24,12 +29,16 @@ class TrainingSettings:
     max_steps, patience_steps : int or None
         Further limits, counted in batches and rounded up to whole epochs. With `max_steps` the
         learning rate falls step by step, since a large dataset then has few epochs.
-    optimizer : str
-        "sgd" has momentum 0.9, an L2 penalty and a constant rate, as in Kilani et al. 2024.
+    objective, optimizer, scheduler
+        As in `NetworkModule`.
     validation : float
         The share of trials held out for early stopping. With 0 the last weights are kept.
-    augmentations : list of dict
-        Each has the `name` of a transform in `braindecode.augmentation`, and its keywords.
+    augmentations
+        As in `TrialsDataModule`.
+    logger, callbacks
+        Lightning's. The logger may also be "csv" or "tensorboard".
+    lightning : dict
+        Further arguments of Lightning's `Trainer`.
     """
 
     max_epochs: int = 1000
@@ -37,20 +46,33 @@ class TrainingSettings:
     max_steps: int | None = None
     patience_steps: int | None = None
     batch_size: int = 64
-    optimizer: str = "adamw"
+    objective: Any = None
+    optimizer: Any = "adamw"
+    scheduler: Any = "auto"
     learning_rate: float = 1e-3
     weight_decay: float = 1e-5
     validation: float = 0.2
-    augmentations: list[dict[str, Any]] = field(default_factory=list)
+    augmentations: Any = field(default_factory=list)
     precision: str = "float32"
     accelerator: str = "auto"
-    logger: str = "csv"
+    logger: Any = "csv"
+    callbacks: Any = field(default_factory=list)
+    lightning: dict[str, Any] = field(default_factory=dict)
     checkpoint_seconds: float = 30.0
     added_fields: ClassVar[dict[str, Any]] = {
         "max_steps": None,
         "patience_steps": None,
+        "objective": None,
         "optimizer": "adamw",
+        "scheduler": "auto",
+        "callbacks": [],
+        "lightning": {},
     }
+    # These may name any code. Each training builds them anew, and no decoder stores them.
+    part_fields: ClassVar[tuple[str, ...]] = (
+        *("objective", "optimizer", "scheduler", "augmentations"),
+        *("logger", "callbacks", "lightning"),
+    )
 
     def __post_init__(self) -> None:
         for name in ("max_epochs", "patience", "batch_size"):
@@ -62,10 +84,41 @@ class TrainingSettings:
             check_number(f"trainer.{name}", getattr(self, name), zero=True)
         if self.validation >= 1:
             raise EegtlError(f"trainer.validation must be below 1, not {self.validation}.")
-        check_choice("trainer.optimizer", self.optimizer, ("adamw", "sgd"))
         check_choice("trainer.precision", self.precision, ("float32", "bfloat16"))
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
-        check_choice("trainer.logger", self.logger, ("csv", "tensorboard"))
+        if not isinstance(self.lightning, dict):
+            raise EegtlError("trainer.lightning needs a key, as in trainer.lightning.KEY=VALUE.")
+        for name in ("augmentations", "callbacks"):
+            object.__setattr__(self, name, parts.listed(getattr(self, name)))
+        for name in (name for name in self.part_fields if name != "lightning"):
+            for word in parts.listed(getattr(self, name)):
+                if isinstance(word, str):
+                    _check_word(name, word)
+
+    @property
+    def uses_target(self) -> bool:
+        """Whether the objective reads the target's trials. Only the objective itself can say."""
+        if self.objective is None:
+            return False
+        import torch
+
+        from eegtl.training.objective import build_objective
+
+        with torch.random.fork_rng([]):
+            return bool(build_objective(self.objective).uses_target)
+
+    def without_parts(self) -> Self:
+        """Return the settings without the user's objective, optimiser, callbacks and so on."""
+        return parts.without_parts(self)
+
+    def description(self) -> dict[str, Any]:
+        """Return the settings as JSON, with only those parts that act."""
+        acting_callbacks = list(filter(parts.acts, self.callbacks))
+        plain = parts.description(vars(self) | {"callbacks": acting_callbacks})
+        for name in ("objective", "scheduler", "callbacks", "lightning"):
+            if plain[name] == self.added_fields[name]:
+                del plain[name]  # as in the descriptions of earlier trainings
+        return plain
 
     def in_epochs(self, steps_per_epoch: int) -> Self:
         """Return the settings with `max_epochs` and `patience` cut to the limits in steps."""
@@ -90,8 +143,41 @@ class TrainingSettings:
 
     @property
     def digest(self) -> str:
-        settings = without_unused_additions(type(self), asdict(self))
-        return digest({k: v for k, v in settings.items() if k not in INCIDENTAL})
+        return digest(without_unused_additions(type(self), acting(vars(self))))
+
+
+# What may stand in place of a part.
+_WORDS = {
+    "optimizer": ("adamw", "sgd"),
+    "scheduler": ("auto", "cosine", "cosine_by_step"),
+    "logger": ("csv", "tensorboard"),
+}
+
+
+def _check_word(setting: str, word: str) -> None:
+    advice = f"Name a class as in trainer.{setting}._target_=package.module.Class."
+    if setting not in _WORDS:
+        raise EegtlError(f"trainer.{setting} cannot be {word!r}. {advice}")
+    if word not in _WORDS[setting]:
+        raise EegtlError(f"{unknown_name(f'trainer.{setting}', word, _WORDS[setting])} {advice}")
+
+
+def known(training: dict[str, Any]) -> dict[str, Any]:
+    """Return the `trainer` section without keys that nothing reads, such as a user's tags."""
+    return {k: v for k, v in training.items() if k in TrainingSettings.__dataclass_fields__}
+
+
+def acting(training: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a training's settings that change what it learns, as JSON."""
+    kept = {key: value for key, value in known(training).items() if key not in INCIDENTAL}
+    if "augmentations" in kept:
+        kept["augmentations"] = parts.listed(kept["augmentations"])
+    if "callbacks" in kept:
+        kept["callbacks"] = [each for each in parts.listed(kept["callbacks"]) if parts.acts(each)]
+    if "lightning" in kept:
+        arguments = kept["lightning"].items()
+        kept["lightning"] = {k: v for k, v in arguments if k not in _INCIDENTAL_TO_LIGHTNING}
+    return parts.identity(kept)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,4 +230,7 @@ def make_recipe(
     if isinstance(rate, dict):
         rate = rate.get(model.get("name", Recipe.name), "auto")
     training["learning_rate"] = learning_rate if rate == "auto" else rate
-    return Recipe(training=TrainingSettings(**training), **model)
+    return Recipe(training=TrainingSettings(**known(training)), **model)
+
+
+vars(make_recipe)["part_fields"] = ("training",)

@@ -15,10 +15,10 @@ from eegtl.digest import digest
 from eegtl.errors import EegtlError
 from eegtl.networks.network import Network, restored_network
 from eegtl.networks.spec import NetworkSpec
-from eegtl.training.monitor import CHECKPOINT
 from eegtl.training.workspace import Workspace
 
 FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.pt"
 _CIRCUMSTANCES = "circumstances.json"
 
 

@@ -14,9 +14,9 @@ from submitit.core.utils import DelayedSubmission, JobPaths
 from submitit.helpers import FunctionSequence
 from submitit.local.local import LOCAL_REQUEUE_RETURN_CODE, LocalJobEnvironment
 
+from eegtl import NetworkModule
 from eegtl.cli.main import main
 from eegtl.evaluation.tables import read_table
-from eegtl.training.module import Classifier
 from tests.support import TINY
 
 TRAIN = [sys.executable, str(Path(__file__).parents[2] / "train.py")]
@@ -101,11 +101,11 @@ def test_the_slurm_presets_compose(capsys, preset, gres):
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_preempted_job_is_queued_again_and_resumes(tmp_path, monkeypatch, capsys, jobs):
     """SLURM sends SIGTERM to all of a job's processes, and SIGUSR2 later."""
-    job, start_epoch = os.getpid(), Classifier.on_train_epoch_start
+    job, start_epoch = os.getpid(), NetworkModule.on_train_epoch_start
 
     def preempting(self):
         start_epoch(self)
-        number = {1: signal.SIGTERM, 3: signal.SIGUSR2}.get(len(self.history))
+        number = {1: signal.SIGTERM, 3: signal.SIGUSR2}.get(self.current_epoch)
         if number == signal.SIGTERM:
             for process in {job, os.getpid()}:
                 os.kill(process, number)
@@ -119,7 +119,7 @@ def test_a_preempted_job_is_queued_again_and_resumes(tmp_path, monkeypatch, caps
     command = ["train", *settings, "trainer.checkpoint_seconds=0", f"out={tmp_path / 'run'}"]
     handlers = {n: signal.getsignal(n) for n in (signal.SIGTERM, signal.SIGCONT, signal.SIGUSR2)}
     with monkeypatch.context() as patch:
-        patch.setattr(Classifier, "on_train_epoch_start", preempting)
+        patch.setattr(NetworkModule, "on_train_epoch_start", preempting)
         patch.setattr("eegtl.evaluation.processes.can_fork", lambda: True)
         patch.setenv("SUBMITIT_EXECUTOR", "local")
         patch.setenv("SUBMITIT_LOCAL_JOB_ID", "1")

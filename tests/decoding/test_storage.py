@@ -5,7 +5,7 @@ import pytest
 
 import eegtl
 from eegtl import EegtlError, registry
-from eegtl.api.instantiate import determining
+from eegtl.api.determining import determining
 from eegtl.decoding.storage import decode, encode
 from eegtl.digest import digest
 

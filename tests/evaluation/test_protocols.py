@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from eegtl import EegtlError
-from eegtl.evaluation.calibration import first_trials
+from eegtl.data.calibration import first_trials
 from eegtl.evaluation.protocols import Protocol
 from tests.support import noise_trials
 

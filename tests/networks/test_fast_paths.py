@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from eegtl.networks import network as network_module
+from eegtl.networks import runner
 from eegtl.networks.fast import fused, single
 from eegtl.networks.fast.lanes import LANES
 from eegtl.networks.network import Network, NetworkSpec
@@ -181,7 +181,7 @@ def test_batch_statistics_without_tracking(network):
 
 @pytest.mark.parametrize("training", [True, False])
 def test_chunks_change_nothing(network, training, monkeypatch):
-    monkeypatch.setattr(network_module, "_VALUES_AT_ONCE", 1)
+    monkeypatch.setattr(runner, "_VALUES_AT_ONCE", 1)
     network.train(training)
     assert_agree(network, trials(network, 18))
     assert_agree(network, trials(network, 18), network.infer)

@@ -15,8 +15,8 @@ from eegtl.methods.deep.session import SessionNetwork
 from eegtl.methods.deep.shared import probabilities
 from eegtl.methods.p300.cnn import train_cnn
 from eegtl.methods.p300.settings import CnnSettings
-from eegtl.training import datamodule, devices, fit, passes
-from eegtl.training.module import Classifier
+from eegtl.training import batches, devices, fit, passes
+from eegtl.training.module import NetworkModule
 from eegtl.training.networks import trained_network
 from eegtl.training.settings import Recipe, TrainingSettings
 from eegtl.training.workspace import Workspace
@@ -46,7 +46,7 @@ def waits_per_step(monkeypatch):
         fit, "Trainer", lambda **options: Trainer(strategy=SingleDeviceStrategy(DEVICE), **options)
     )
     monkeypatch.setattr(passes, "_choices", {})
-    found, step = [], Classifier.training_step
+    found, step = [], NetworkModule.training_step
 
     def watched(self, batch, batch_idx):
         assert {tensor.device for tensor in batch} == {DEVICE}
@@ -55,7 +55,7 @@ def waits_per_step(monkeypatch):
         waits.clear()
         return step(self, batch, batch_idx)
 
-    monkeypatch.setattr(Classifier, "training_step", watched)
+    monkeypatch.setattr(NetworkModule, "training_step", watched)
     with Rules():
         yield found
 
@@ -96,6 +96,21 @@ def test_a_network_trains_without_waiting_and_predicts(name, fast, monkeypatch, 
     np.testing.assert_allclose(there.softmax(1).cpu(), probabilities(network, X), atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "objective",
+    [eegtl.CORAL(), eegtl.MMD(), eegtl.DANN(), eegtl.LabelSmoothing(), eegtl.Mixup(), eegtl.MCC()],
+    ids=lambda objective: type(objective).__name__,
+)
+def test_an_objective_trains_without_waiting(objective, waits_per_step):
+    training = TrainingSettings(max_epochs=1, batch_size=24, objective=objective)
+    *sources, target = simulated()[:3]
+    recipe = Recipe(name="own", training=training)
+    trained_network(
+        recipe, sources, Workspace(), alignment="ea", block=24, seed=0, unlabelled=target.X
+    )
+    assert waits_per_step == [[], []]
+
+
 def test_the_p300_cnn_trains_without_waiting_and_predicts(waits_per_step):
     source, target = simulated("p300")[:2]
     settings = CnnSettings(max_epochs=1, batch_size=60)
@@ -115,7 +130,7 @@ def test_the_session_network_trains_without_waiting_and_predicts(waits_per_step)
 
 
 def test_data_too_large_for_the_device_is_sent_without_waiting(monkeypatch, waits_per_step):
-    monkeypatch.setattr(datamodule, "fits_on", lambda *_: False)
+    monkeypatch.setattr(batches, "fits_on", lambda *_: False)
     train("own")
     assert waits_per_step == [[], []]
 
@@ -149,7 +164,7 @@ def test_a_resumed_training_keeps_its_pass(tmp_path, monkeypatch):
     quicker(monkeypatch, False)
     calm = again()
     with monkeypatch.context() as patch:
-        patch.setattr(Classifier, "on_train_end", lambda self: 1 / 0)
+        patch.setattr(NetworkModule, "on_train_end", lambda self: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             again(tmp_path)
     assert list(tmp_path.glob("*/checkpoint.pt"))

@@ -11,7 +11,8 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from eegtl import EegtlError, align, load_network
 from eegtl.methods.deep.shared import probabilities
 from eegtl.training.aligned_sources import AlignedSource, kept_in_memory
-from eegtl.training.datamodule import ArrayDataModule, TrialsDataModule
+from eegtl.training.batches import ArrayDataModule
+from eegtl.training.datamodule import TrialsDataModule
 from eegtl.training.fit import fit_network
 from eegtl.training.networks import trained_network
 from eegtl.training.settings import Recipe, TrainingSettings
@@ -39,7 +40,7 @@ def test_the_data_module_aligns_each_domain_and_serves_each_trial_once():
 
 def test_sources_that_are_in_memory_are_not_copied_and_give_the_same_batches():
     domains = [noise_trials("1", n_trials=50), noise_trials("2", n_trials=30)]
-    options = {"alignment": "ea", "batch_size": 16, "prepare": lambda X: (X, X.sum((1, 2)))}
+    options = {"alignment": "ea", "batch_size": 16}
     sources = [AlignedSource(domain, "ea", 24) for domain in domains]
     copied = TrialsDataModule(domains, **options)
     copied.setup()
@@ -48,18 +49,13 @@ def test_sources_that_are_in_memory_are_not_copied_and_give_the_same_batches():
         shared.setup()
         assert np.shares_memory(shared.tensors[0][50].numpy(), sources[1].in_memory())
     assert sources[1].in_memory() is None
-    torch.testing.assert_close([*shared.train_dataloader()], [*copied.train_dataloader()])
+    batches = [list(map(tuple, data.train_dataloader())) for data in (shared, copied)]
+    torch.testing.assert_close(*batches)
 
 
-def test_inputs_are_prepared_after_augmentation_and_validation_is_not_augmented():
-    data = TrialsDataModule(
-        [noise_trials()],
-        prepare=lambda X: (X, X.square().sum((1, 2))),
-        augmentations=[lambda X, y: (100 * X, y)],
-    )
-    data.setup()
-    ((X, energy, _),), ((X_val, _, _),) = data.train_dataloader(), data.val_dataloader()
-    torch.testing.assert_close(energy, X.square().sum((1, 2)))
+def test_validation_is_not_augmented():
+    data = TrialsDataModule([noise_trials()], augmentations=[lambda X, y: (100 * X, y)])
+    ((X, _),), ((X_val, _),) = data.train_dataloader(), data.val_dataloader()
     assert X.std() > 50 > X_val.std()
 
 
@@ -147,11 +143,15 @@ def test_a_short_training_learns_more_than_two_classes():
     assert np.mean(probabilities(network, align(target.X)).argmax(1) == target.y) > 0.5
 
 
-def test_fast_and_stock_trainings_agree():
+# The fast path must see the augmented trials, in all that it computes of them.
+@pytest.mark.parametrize("augmentations", [[], [lambda X, y: (10 * X + 3, y)]])
+def test_fast_and_stock_trainings_agree(augmentations):
     sources, networks = simulated()[:2], []
     for fast in (True, False):
         recipe = Recipe(
-            fast=fast, options={"drop_prob": 0}, training=TrainingSettings(max_epochs=2)
+            fast=fast,
+            options={"drop_prob": 0},
+            training=TrainingSettings(max_epochs=2, augmentations=augmentations),
         )
         networks.append(
             trained_network(recipe, sources, Workspace(), alignment="ea", block=24, seed=0)
@@ -186,7 +186,12 @@ def test_whatever_determines_a_network_is_in_its_key(tmp_path):
     [
         {"precision": "bfloat16"},
         {"augmentations": [{"name": "GaussianNoise", "probability": 1.0, "std": 1.0}]},
+        {"augmentations": {"name": "Mixup", "alpha": 1.0}},
         {"validation": 0},
+        {"optimizer": {"_target_": "torch.optim.RMSprop"}},
+        {"scheduler": None},
+        {"objective": {"_target_": "eegtl.DANN"}},
+        {"lightning": {"gradient_clip_val": 1e-9}},
         {"optimizer": "sgd"},
     ],
 )

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -94,7 +94,7 @@ def train_cnn(
             "kind": "individual" if len(subjects) == 1 else "shared",
             "sources": subjects,
             "options": options,
-            "training": asdict(training),
+            "training": training.description(),
         },
     )
     return TrainedCnn.of(options, module)

@@ -1,7 +1,7 @@
 """The settings of the P300 CNN and of the DRBM behind it. Importing this loads no torch."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 from eegtl.errors import check_count, check_number
 from eegtl.training.settings import TrainingSettings
@@ -43,10 +43,11 @@ class CnnSettings:
     max_epochs: int = 1000
     precision: str = "float32"
     accelerator: str = "auto"
-    logger: str = "csv"
+    logger: Any = "csv"
     optimizer: str = "adamw"
 
     added_fields: ClassVar = {"optimizer": "adamw"}
+    part_fields: ClassVar = ("optimizer", "logger")
 
     def __post_init__(self) -> None:
         for name in ("n_kernels", "n_features", "max_epochs"):

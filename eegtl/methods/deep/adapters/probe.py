@@ -61,7 +61,7 @@ class ProbeAdapter(Adapter):
         self.source_labels_ = np.concatenate([source.labels for source in first_sessions.values()])
 
     def calibrate(self, network: Network, trials: Trials) -> None:
-        from eegtl.training.datamodule import ArrayDataModule
+        from eegtl.training.batches import ArrayDataModule
         from eegtl.training.fit import fit_network
 
         settings = replace(self.training_.scaled(self.budget), accelerator="cpu")
