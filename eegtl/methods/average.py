@@ -42,7 +42,11 @@ class Average(Method):
     def __post_init__(self) -> None:
         accesses = {str(member.target_access) for member in self.members.values()}
         if len({access.replace("_labelled", "_unlabelled") for access in accesses}) != 1:
-            raise EegtlError(f"The members need one target access, not {sorted(accesses)}.")
+            found = [f"{name} has {member.target_access}" for name, member in self.members.items()]
+            raise EegtlError(
+                f"The members need one target access, but {', '.join(found) or 'there are none'}. "
+                "A member's follows from its reference, its adapter and its objective."
+            )
         for name, weight in (self.weights or {}).items():
             check_choice("member", name, self.members)
             check_number(f"The weight of {name}", weight)

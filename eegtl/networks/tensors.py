@@ -41,6 +41,15 @@ def weights_of(module: nn.Module) -> dict[str, FloatArray]:
     }
 
 
+def seeded(build: Callable[[], M], seed: int) -> M:
+    """Build a module with this seed's initial weights, leaving the caller's random stream."""
+    import torch
+
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        return build()
+
+
 def with_weights(build: Callable[[], M], weights: Mapping[str, Any], keep_types: bool = False) -> M:
     """Build a module and give it stored weights. The caller's random stream stays as it is."""
     import torch

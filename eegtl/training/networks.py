@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-import torch
-
 from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials
 from eegtl.networks.network import Network
 from eegtl.networks.spec import NetworkSpec
+from eegtl.networks.tensors import seeded
 from eegtl.training.datamodule import TrialsDataModule
 from eegtl.training.fit import check_training, fit_network
 from eegtl.training.passes import quicker_pass
@@ -34,10 +33,7 @@ def trained_network(
     `unlabelled` is the target's aligned trials, for an objective that reads them.
     """
     spec, settings = recipe.spec(sources[0]), recipe.training
-    with torch.random.fork_rng([]):
-        torch.manual_seed(seed)
-        network = Network(spec)
-    subjects = list(dict.fromkeys(source.subject for source in sources))
+    network = seeded(lambda: Network(spec), seed)
     block = None if alignment == "none" else block
 
     def train(folder: Path | None) -> None:
@@ -63,18 +59,16 @@ def trained_network(
         network.module,
         train,
         determinants=determinants,
-        description={
-            "dataset": sources[0].info.dataset,
-            "model": recipe.short_name,
-            "seed": seed,
-            "alignment": alignment,
+        model=recipe.short_name,
+        sources=sources,
+        settings=settings,
+        seed=seed,
+        alignment=alignment,
+        details={
             "block": block,
-            "kind": workspace.kind or ("individual" if len(subjects) == 1 else "shared"),
-            "sources": subjects,
             "classes": sources[0].info.classes,
             "network": asdict(spec),
             "configuration": network.configuration(),
-            "training": settings.description(),
         },
     )
     return network.eval()

@@ -1,7 +1,7 @@
 """Trained networks on disk, keyed by all that determines them."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ from safetensors.torch import load_file, save
 from torch import nn
 
 from eegtl.atomic import write_whole
+from eegtl.data.trials import Trials
 from eegtl.digest import digest
 from eegtl.errors import EegtlError
 from eegtl.networks.network import Network, restored_network
 from eegtl.networks.spec import NetworkSpec
+from eegtl.training.settings import TrainingSettings
 from eegtl.training.workspace import Workspace
 
 FORMAT_VERSION = 1
@@ -28,7 +30,12 @@ def stored_training(
     train: Callable[[Path | None], object],
     *,
     determinants: object,
-    description: dict[str, Any],
+    model: str,
+    sources: Sequence[Trials],
+    settings: TrainingSettings,
+    seed: int,
+    alignment: str = "none",
+    details: dict[str, Any],
 ) -> None:
     """Give `module` its trained weights: from the workspace, or else by calling `train(folder)`.
 
@@ -36,12 +43,25 @@ def stored_training(
     ----------
     determinants
         All that decides the weights: architecture, settings, seed and the training `Trials`.
-    description : dict
-        JSON for model.json. Its `dataset`, `model`, `seed`, `alignment` and `kind` label the curve.
+    model, sources, settings, seed, alignment
+        Describe the training in model.json, and label its curve.
+    details : dict
+        Further JSON for model.json.
     """
     if workspace.folder is None:
         train(None)
         return
+    subjects = list(dict.fromkeys(source.subject for source in sources))
+    description = {
+        "dataset": sources[0].info.dataset,
+        "model": model,
+        "seed": seed,
+        "alignment": alignment,
+        "kind": workspace.kind or ("individual" if len(subjects) == 1 else "shared"),
+        "sources": subjects,
+        **details,
+        "training": settings.description(),
+    }
     key = digest(FORMAT_VERSION, determinants)
     folder = workspace.folder / key
     folder.mkdir(parents=True, exist_ok=True)

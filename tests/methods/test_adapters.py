@@ -220,13 +220,29 @@ def edited_adapter(folder, factor):
     return importlib.import_module("lab_adapters").Scaled
 
 
-def test_an_edit_of_an_adapter_object_changes_the_pipelines_key(tmp_path, monkeypatch):
+@pytest.mark.parametrize("given_as", ["object", "_target_"])
+def test_an_edit_of_an_adapter_changes_the_pipelines_key(given_as, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     keys = []
     for factor in (1, 1, 20):
-        method = SharedNetwork(adapter=edited_adapter(tmp_path, factor)())
-        keys.append(single_pipeline(method, paradigm="mi").settings)
+        cls = edited_adapter(tmp_path, factor)
+        if given_as == "object":
+            pipeline = single_pipeline(SharedNetwork(adapter=cls()), paradigm="mi")
+        else:
+            setting = "pipeline.none.adapter._target_=lab_adapters.Scaled"
+            pipeline = make_pipeline("none", "mi", setting)
+        keys.append(pipeline.settings)
     assert keys[0] == keys[1] != keys[2]
+
+
+def test_a_decoder_holds_a_probe_on_a_network_that_had_an_objective(models, tmp_path):
+    method = make_pipeline("ea_finetune", "mi", "trainer.objective={_target_: eegtl.CORAL}").method
+    decoder = Decoder.fit("probed", method, SOURCES, workspace=Workspace(models))
+    decoder.save(tmp_path)
+    assert "CORAL" not in (tmp_path / "decoder.json").read_text()
+    reopened = eegtl.load(tmp_path).calibrate(TARGET[:10])
+    expected = decoder.calibrate(TARGET[:10]).predict_proba(TARGET[10:])
+    np.testing.assert_allclose(reopened.predict_proba(TARGET[10:]), expected, atol=1e-6)
 
 
 def test_the_leakage_check_catches_an_adapter_that_looks_ahead(models):

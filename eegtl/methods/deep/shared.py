@@ -54,7 +54,7 @@ class NetworkMethod(AlignedMethod):
     @property
     def trains_on_target(self) -> bool:
         """Whether the objective reads the target's unlabelled trials."""
-        return getattr(self.recipe.training, "uses_target", False)
+        return self.recipe.training.uses_target
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         super().check(sources, target)
@@ -84,7 +84,6 @@ class NetworkMethod(AlignedMethod):
     ) -> Network:
         from eegtl.training.networks import trained_network
 
-        target: Any = {} if unlabelled is None else {"unlabelled": unlabelled}
         return trained_network(
             recipe,
             sources,
@@ -92,7 +91,7 @@ class NetworkMethod(AlignedMethod):
             alignment=self.alignment,
             block=self.block,
             seed=seed,
-            **target,
+            unlabelled=unlabelled,
         )
 
     def plan(
@@ -239,9 +238,7 @@ class SharedNetwork(NetworkMethod):
         self.adapters_ = [copy.deepcopy(chosen) for _ in self.networks_]
         for adapter in self.adapters_:
             adapter.seed_ = self.seed
-            adapter.training_ = getattr(
-                self.recipe.training, "without_parts", lambda: self.recipe.training
-            )()
+            adapter.training_ = self.recipe.training.without_parts()
             adapter.n_calls_ = 0
 
     def _calibrate_adapters(self, trials: Trials) -> None:

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 
 from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials
 from eegtl.digest import digest
 from eegtl.methods.p300.settings import CnnSettings, Stage
 from eegtl.networks.p300 import P300CNN
-from eegtl.networks.tensors import as_tensor, in_batches, weights_of, with_weights
+from eegtl.networks.tensors import as_tensor, in_batches, seeded, weights_of, with_weights
 from eegtl.training.batch_norm import measure_statistics
 from eegtl.training.settings import TrainingSettings
 from eegtl.training.workspace import Workspace
@@ -79,31 +78,20 @@ def train_cnn(
         "n_features": settings.n_features,
         "relu_offset": settings.relu_offset,
     }
-    module, training = _build(options, seed), settings.training(stage)
-    subjects = list(dict.fromkeys(domain.subject for domain in domains))
+    module = seeded(lambda: P300CNN(**options), seed)
+    training = settings.training(stage)
     stored_training(
         workspace,
         module,
         lambda folder: _train(module, domains, training, seed, folder),
         determinants=(MODEL_NAME, options, training, seed, list(domains)),
-        description={
-            "dataset": info.dataset,
-            "model": MODEL_NAME,
-            "seed": seed,
-            "alignment": "none",
-            "kind": "individual" if len(subjects) == 1 else "shared",
-            "sources": subjects,
-            "options": options,
-            "training": training.description(),
-        },
+        model=MODEL_NAME,
+        sources=domains,
+        settings=training,
+        seed=seed,
+        details={"options": options},
     )
     return TrainedCnn.of(options, module)
-
-
-def _build(options: dict[str, Any], seed: int) -> P300CNN:
-    with torch.random.fork_rng([]):
-        torch.manual_seed(seed)
-        return P300CNN(**options)
 
 
 def _train(
