@@ -5,6 +5,7 @@ import re
 from enum import Enum
 
 import pytest
+from lightning import LightningModule
 
 import eegtl
 
@@ -25,7 +26,9 @@ def public_callables():
             # dir() leaves out the methods of an Enum.
             for member in sorted({*dir(value), *vars(value)}):
                 function = getattr(value, member, None)
-                if member[0] != "_" and is_ours(function):
+                # Lightning documents its own hooks.
+                is_hook = name == "NetworkModule" and hasattr(LightningModule, member)
+                if member[0] != "_" and is_ours(function) and not is_hook:
                     yield f"{name}.{member}", function
 
 

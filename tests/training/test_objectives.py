@@ -156,7 +156,7 @@ def test_the_features_let_go_of_a_channel_in_which_people_differ(objective, towa
             X[:, 1] = 3 * X[:, 1] + 4
         return replace(trials, X=X)
 
-    def reliance(weight):
+    def excess_variance(weight):
         sources = [person("1", False), person("2", towards == "sources")]
         data = eegtl.TrialsDataModule(sources, person("3", True), reference="offline", validation=0)
         torch.manual_seed(0)
@@ -164,9 +164,13 @@ def test_the_features_let_go_of_a_channel_in_which_people_differ(objective, towa
         fit_network(
             network, data, TrainingSettings(objective=chosen, max_epochs=25, learning_rate=0.03)
         )
-        return (network.mix.weight[:, 1].norm() / network.mix.weight.norm()).item()
+        spreads = [
+            network.mix(torch.tensor(person("4", shifted).X[:, :, 0])).var(dim=0).sum().item()
+            for shifted in (False, True)
+        ]
+        return spreads[1] / spreads[0] - 1
 
-    assert reliance(weight=10 if objective is eegtl.CORAL else 1) < 0.5 * reliance(weight=0)
+    assert excess_variance(weight=1) < 0.5 * excess_variance(weight=0)
 
 
 @settings(deadline=None, max_examples=40, derandomize=True)
