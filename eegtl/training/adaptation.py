@@ -7,7 +7,6 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 from torch.optim.adam import adam
 
 from eegtl.networks.network import Network
@@ -69,49 +68,11 @@ def training_mode(network: Network, seed: int, momentum: float | None = None) ->
             network.eval()
 
 
-def untrained_like(network: Network, seed: int) -> Network:
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(seed)
-        return Network(network.spec)
-
-
 def information_loss(logits: Tensor, temperature: float) -> Tensor:
     """T-TIME's loss: each answer should be sure, and all of them together diverse."""
     log_p = (logits / temperature).log_softmax(dim=1)
     mean_p = log_p.exp().mean(dim=0)
     return _entropy(log_p).mean() + (mean_p * mean_p.clamp(min=1e-12).log()).sum()
-
-
-def class_confusion(logits: Tensor, temperature: float) -> Tensor:
-    """The minimum class confusion loss (Jin et al. 2020)."""
-    log_p = (logits / temperature).log_softmax(dim=1)
-    weights = 1 + torch.exp(-_entropy(log_p).detach())
-    confusion = (log_p.exp().T * weights) @ log_p.exp()
-    confusion = confusion / confusion.sum(dim=1, keepdim=True).clamp(min=1e-12)
-    return (confusion.sum() - confusion.trace()) / logits.shape[1]
-
-
-def minimise_confusion(
-    network: Network,
-    source: tuple[Tensor, Tensor],
-    target: Tensor,
-    *,
-    steps: int,
-    batch_size: int,
-    learning_rate: float,
-    temperature: float,
-    seed: int,
-) -> None:
-    """Train on labelled source trials, with the target's class confusion added."""
-    X, y = source
-    source_inputs, target_inputs = network.prepare(X), network.prepare(target)
-    state = AdamState.start(network)
-    with training_mode(network, seed):
-        for _ in range(steps):
-            ours, theirs = (torch.randperm(n)[:batch_size] for n in (len(X), len(target)))
-            loss = cross_entropy(network(*(part[ours] for part in source_inputs)), y[ours])
-            logits = network(*(part[theirs] for part in target_inputs))
-            state.step(network, loss + class_confusion(logits, temperature), learning_rate)
 
 
 def _entropy(log_p: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """From a recipe and source domains to a trained network."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from eegtl.arrays import FloatArray
@@ -13,7 +12,7 @@ from eegtl.training.datamodule import TrialsDataModule
 from eegtl.training.fit import check_training, fit_network
 from eegtl.training.passes import quicker_pass
 from eegtl.training.settings import Recipe
-from eegtl.training.store import stored_training
+from eegtl.training.store import network_details, stored_training
 from eegtl.training.workspace import Workspace
 
 
@@ -64,12 +63,7 @@ def trained_network(
         settings=settings,
         seed=seed,
         alignment=alignment,
-        details={
-            "block": block,
-            "classes": sources[0].info.classes,
-            "network": asdict(spec),
-            "configuration": network.configuration(),
-        },
+        details=network_details(network, sources, block),
     )
     return network.eval()
 

@@ -1,6 +1,7 @@
 """A network and its training, as settings. Importing this loads no torch."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import ceil
 from typing import Any, ClassVar, Self
 
@@ -95,7 +96,7 @@ class TrainingSettings:
                 if isinstance(word, str):
                     _check_word(name, word)
 
-    @property
+    @cached_property
     def uses_target(self) -> bool:
         """Whether the objective reads the target's trials. Only the objective itself can say."""
         if self.objective is None:
@@ -114,7 +115,7 @@ class TrainingSettings:
     def description(self) -> dict[str, Any]:
         """Return the settings as JSON, with only those parts that act."""
         acting_callbacks = list(filter(parts.acts, self.callbacks))
-        plain = parts.description(vars(self) | {"callbacks": acting_callbacks})
+        plain = parts.description(known(vars(self)) | {"callbacks": acting_callbacks})
         for name in ("objective", "scheduler", "callbacks", "lightning"):
             if plain[name] == self.added_fields[name]:
                 del plain[name]  # as in the descriptions of earlier trainings

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,18 @@ def stored_training(
                 (folder / name).unlink(missing_ok=True)
     module.eval()
     workspace.used.append(key)
+
+
+def network_details(
+    network: Network, sources: Sequence[Trials], block: int | None
+) -> dict[str, Any]:
+    """Return what `load_network` and the notebooks read of model.json."""
+    return {
+        "block": block,
+        "classes": sources[0].info.classes,
+        "network": asdict(network.spec),
+        "configuration": network.configuration(),
+    }
 
 
 def circumstances(folder: Path) -> dict[str, Any]:

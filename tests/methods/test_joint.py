@@ -14,7 +14,7 @@ from eegtl.evaluation.protocols import Selection
 from eegtl.training import networks
 from eegtl.training.workspace import Workspace
 from tests.methods.test_leakage import assert_no_leak
-from tests.support import TINY, make_pipeline, noise_trials
+from tests.support import TINY, make_pipeline, noise_trials, simulated
 
 JOINT = "trainer.objective={_target_: eegtl.CORAL, towards: target}"
 SOURCES, TARGET = [noise_trials("a"), noise_trials("b")], noise_trials("new")
@@ -112,3 +112,30 @@ def test_no_decoder_holds_it(tmp_path, capsys):
     with pytest.raises(EegtlError, match="A decoder cannot hold an objective"):
         decoder.save(tmp_path / "decoder")
     assert not [*tmp_path.glob("models/*"), *tmp_path.glob("decoder/*")]
+
+
+def test_an_interrupted_mcc_training_resumes_to_the_same_answers(tmp_path, monkeypatch):
+    *sources, target = simulated()[:3]
+    settings = [
+        "pipeline.ea_mcc.steps=null",
+        "trainer.max_epochs=4",
+        "trainer.checkpoint_seconds=0",
+    ]
+
+    def answers(folder):
+        method = make_pipeline("ea_mcc", "mi", *settings).method
+        method.fit(sources, Workspace(folder))
+        method.calibrate(target[:0].unlabelled())
+        return method.predict_proba(target.unlabelled())
+
+    def failing(self, step):
+        return forward(self, step) if step.progress < 0.6 else 1 / 0
+
+    forward = eegtl.MCC.forward
+    with monkeypatch.context() as patch:
+        patch.setattr(eegtl.MCC, "forward", failing)
+        with pytest.raises(ZeroDivisionError):
+            answers(tmp_path)
+    (checkpoint,) = tmp_path.glob("*/checkpoint.pt")
+    np.testing.assert_array_equal(answers(tmp_path), answers(None))
+    assert (checkpoint.parent / "metrics.csv").read_text().startswith("epoch,mcc,")

@@ -16,7 +16,6 @@ from eegtl.methods.deep.joint import ClassConfusion
 from eegtl.methods.deep.session import SessionNetwork
 from eegtl.methods.deep.shared import SharedNetwork
 from eegtl.methods.tangent.spectrogram import AdaptiveSpectrogram, logistic_correction
-from eegtl.training import adaptation
 from eegtl.training.settings import Recipe, TrainingSettings
 from eegtl.training.workspace import Workspace
 from tests.support import noise_trials
@@ -180,7 +179,7 @@ def test_t_times_loss_makes_it_surer_of_a_faint_sign_without_collapsing(sources,
 def test_joint_mcc_learns_the_persons_own_sign_from_its_loss(sources, models, monkeypatch):
     method = ClassConfusion(recipe=RECIPE)
     with_loss = accuracy(method, sources, with_own_rhythm(), 8, models)
-    monkeypatch.setattr(adaptation, "class_confusion", lambda logits, temperature: 0)
+    monkeypatch.setattr("eegtl.training.objectives.class_confusion", lambda *_: 0.0)
     without = accuracy(method, sources, with_own_rhythm(), 8, models)
     assert with_loss > without + 0.1
 

@@ -6,7 +6,8 @@ import torch
 from scipy.special import softmax
 from scipy.stats import entropy
 
-from eegtl.training.adaptation import AdamState, class_confusion, information_loss
+from eegtl.training.adaptation import AdamState, information_loss
+from eegtl.training.objectives import class_confusion
 
 LOGITS = np.random.default_rng(0).normal(0, 3, (8, 3))
 P = softmax(LOGITS / 2, axis=1)

@@ -1,9 +1,13 @@
 """Networks that learn from the sources' labels and the target's signal together."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +16,12 @@ from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError, check_count, check_number
 from eegtl.methods.deep.shared import SharedNetwork, mean_probabilities
-from eegtl.networks.tensors import as_tensor
+from eegtl.networks.tensors import as_tensor, seeded, weights_of
+from eegtl.training.settings import TrainingSettings
 from eegtl.training.workspace import Workspace
+
+if TYPE_CHECKING:
+    from eegtl.networks.network import Network
 
 _MCC_EPOCHS = 100
 
@@ -79,34 +87,75 @@ class ClassConfusion(SharedNetwork):
             X.append(align(source.X, self.alignment, self.block)[kept])
             y.append(source.labels[kept])
         self.source_X_, self.source_y_ = np.concatenate(X), np.concatenate(y)
+        self._origin = list(sources), replace(workspace, kind="joint")
 
     def predict_proba(self, trials: Trials) -> FloatArray:
-        import torch
-
-        from eegtl.training.adaptation import minimise_confusion, untrained_like
+        from eegtl.networks.network import Network
         from eegtl.training.batch_norm import adopt_statistics
 
         X = self.aligned_with_calibration(trials)
-        target, rate = as_tensor(X), self.learning_rate
-        networks = [
-            copy.deepcopy(network) if self.steps else untrained_like(network, seed)
-            for network, seed in zip(self.networks_, self.seeds, strict=True)
-        ]
-        for network in networks:
-            minimise_confusion(
-                network,
-                (as_tensor(self.source_X_), torch.tensor(self.source_y_, dtype=torch.int64)),
-                target,
-                steps=self.steps or self._joint_steps(),
-                batch_size=self.batch_size,
-                learning_rate=self.recipe.training.learning_rate if rate is None else rate,
-                temperature=self.temperature,
-                seed=self.seed,
-            )
+        networks = []
+        for shared, seed in zip(self.networks_, self.seeds, strict=True):
+            if self.steps:
+                network = copy.deepcopy(shared)
+            else:
+                network = seeded(partial(Network, shared.spec), seed)
+            self._train_jointly(network, X)
             # The target was trained under its own statistics; a few hundred trials fix them.
-            adopt_statistics(network, target[:: -(-len(target) // 256)])
+            adopt_statistics(network, as_tensor(X)[:: ceil(len(X) / 256)])
+            networks.append(network)
         return mean_probabilities(networks, X[len(X) - len(trials) :])
 
-    def _joint_steps(self) -> int:
-        per_epoch = ceil(len(self.source_y_) / self.batch_size)
-        return per_epoch * min(self.recipe.training.in_epochs(per_epoch).max_epochs, _MCC_EPOCHS)
+    def _train_jointly(self, network: Network, target: FloatArray) -> None:
+        from eegtl.training.draws import RandomDraws
+        from eegtl.training.fit import fit_network
+        from eegtl.training.store import network_details, stored_training
+
+        steps_per_epoch = self.steps or ceil(len(self.source_y_) / self.batch_size)
+        settings = self._settings(steps_per_epoch)
+        data = RandomDraws(
+            self.source_X_,
+            self.source_y_,
+            target,
+            batch_size=self.batch_size,
+            steps_per_epoch=steps_per_epoch,
+            seed=self.seed,
+        )
+        title = f"{self.model_name} with MCC"
+        if not hasattr(self, "_origin"):  # a stored decoder has no run folder
+            fit_network(network, data, settings, title=title)
+            return
+        sources, workspace = self._origin
+        start = network.spec, weights_of(network.module), *self.recipe.code.values()
+        trials = self.source_X_, self.source_y_, target
+        stored_training(
+            workspace,
+            network.module,
+            lambda folder: fit_network(network, data, settings, folder, title),
+            determinants=(start, trials, settings, steps_per_epoch, self.seed),
+            model=self.model_name,
+            sources=sources,
+            settings=settings,
+            seed=self.seed,
+            alignment=self.alignment,
+            details=network_details(network, sources, self.block),
+        )
+
+    def _settings(self, steps_per_epoch: int) -> TrainingSettings:
+        """Plain Adam at a constant rate, and no validation."""
+        trainer = self.recipe.training
+        n_epochs = min(trainer.in_epochs(steps_per_epoch).max_epochs, _MCC_EPOCHS)
+        rate = trainer.learning_rate if self.learning_rate is None else self.learning_rate
+        return TrainingSettings(
+            objective={"_target_": "eegtl.MCC", "temperature": self.temperature},
+            optimizer={"_target_": "torch.optim.Adam", "foreach": True},
+            scheduler=None,
+            learning_rate=rate,
+            weight_decay=0,
+            max_epochs=1 if self.steps else n_epochs,
+            batch_size=self.batch_size,
+            validation=0,
+            accelerator="cpu",
+            logger=trainer.logger,
+            checkpoint_seconds=trainer.checkpoint_seconds,
+        )
