@@ -180,7 +180,7 @@ def test_joint_mcc_learns_the_persons_own_sign_from_its_loss(sources, models, mo
     method = ClassConfusion(recipe=RECIPE)
     with_loss = accuracy(method, sources, with_own_rhythm(), 8, models)
     monkeypatch.setattr("eegtl.training.objectives.class_confusion", lambda *_: 0.0)
-    without = accuracy(method, sources, with_own_rhythm(), 8, models)
+    without = accuracy(method, sources, with_own_rhythm(), 8, None)  # not the stored network
     assert with_loss > without + 0.1
 
 
