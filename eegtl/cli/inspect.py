@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from eegtl.errors import EegtlError
+from eegtl.outputs import check_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +29,8 @@ def run(parsed: argparse.Namespace) -> None:
     page = parsed.html
     if page is not None and (page.is_dir() or page.suffix.lower() not in (".html", ".htm")):
         raise EegtlError(f"--html takes the page to write, such as data.html, not {page}.")
+    if page is not None:
+        check_output("--html", page, mark=b"<title>eegtl inspect")
     inspection = inspect(parsed.folder, data_overrides(parsed.settings))
     print(inspection)
     if page is not None:

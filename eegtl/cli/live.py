@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from eegtl.cli.predict import add_decoding_arguments
+from eegtl.cli.predict import add_decoding_arguments, check_decoding_outputs
 from eegtl.errors import EegtlError
 
 
@@ -50,6 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
         return
     if arguments.decoder is None:
         raise EegtlError("Name the decoder: eegtl live DECODER --eeg STREAM.")
+    check_decoding_outputs(arguments)
     with until_stopped():
         from eegtl.decoding.decoder import load
         from eegtl.decoding.live.run import decode_live

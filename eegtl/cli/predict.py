@@ -5,7 +5,7 @@ import logging
 import warnings
 from pathlib import Path
 
-from eegtl.errors import EegtlError
+from eegtl.outputs import check_output
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +42,17 @@ def add_decoding_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="keep the calibrated decoder")
 
 
+def check_decoding_outputs(arguments: argparse.Namespace, *others: Path | None) -> None:
+    """Guard `--out` and `--save`. `others` are the command's further inputs and outputs."""
+    from eegtl.decoding.folder import MARK, decoder_folder
+
+    used = [arguments.decoder, decoder_folder(arguments.decoder), *others]
+    if arguments.out:
+        check_output("--out", arguments.out, [*used, arguments.save], mark=b"trial,prediction,")
+    if arguments.save:
+        check_output("--save", arguments.save, used, mark=MARK, inside="decoder.json")
+
+
 def run(arguments: argparse.Namespace) -> None:
     from eegtl.api.overrides import data_overrides
     from eegtl.data.load import load_recording
@@ -49,11 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     from eegtl.decoding.recording import decode_recording
     from eegtl.evaluation.tables import write_table
 
-    inputs = [path.resolve() for path in (arguments.file, arguments.events) if path]
-    if arguments.out.resolve() in inputs:
-        raise EegtlError(f"--out {arguments.out} would overwrite the input. Choose another name.")
-    if arguments.out.is_dir():
-        raise EegtlError(f"--out {arguments.out} is a folder. Name the CSV file to write.")
+    check_decoding_outputs(arguments, arguments.file, arguments.events)
     decoder = load(arguments.decoder)
     reading = data_overrides(arguments.settings)
     trials = load_recording(

@@ -14,6 +14,7 @@ from eegtl.errors import EegtlError
 from eegtl.evaluation.run_folder import library_versions
 
 FORMAT_VERSION = 2
+MARK = b'"eegtl_version"'  # near the start of every decoder.json
 
 
 def write_folder(folder: Path, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -31,11 +32,15 @@ def write_folder(folder: Path, content: dict[str, Any], arrays: dict[str, np.nda
             older.unlink()
 
 
+def decoder_folder(path: Path) -> Path:
+    """Return the folder that is meant by a decoder's folder, its decoder.json or its run folder."""
+    folder = path.parent if path.name == "decoder.json" else path
+    return folder / "decoder" if (folder / "decoder" / "decoder.json").is_file() else folder
+
+
 def read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the JSON and the arrays of a decoder folder, or of the run folder that holds one."""
-    folder = folder.parent if folder.name == "decoder.json" else folder
-    if (folder / "decoder" / "decoder.json").is_file():
-        folder = folder / "decoder"
+    folder = decoder_folder(folder)
     path = folder / "decoder.json"
     if not path.is_file():
         raise EegtlError(f"{folder} is not a decoder: it has no decoder.json.")

@@ -150,7 +150,8 @@ def _curves(models: Path, trainings: set[tuple[str, str]]) -> pd.DataFrame:
 
 
 def _publish_features(run: Path, names: set[str]) -> None:
-    for path in (run / "features").glob("*.npz"):
+    # Only files that are named after a part: a user's own features/ may be here too.
+    for path in (run / "features").glob(f"{'[0-9a-f]' * 16}.npz"):
         if path.name not in names:
             path.unlink()
     for name in names:

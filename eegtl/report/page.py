@@ -11,7 +11,7 @@ import yaml
 
 from eegtl import __version__
 from eegtl.atomic import write_whole
-from eegtl.errors import EegtlError
+from eegtl.outputs import check_output
 from eegtl.report import drawing
 from eegtl.report.combine import load_runs
 from eegtl.report.items import LATEX_HEADER, Item, Notice, Plot, Table, to_latex
@@ -42,8 +42,8 @@ def write_report(runs: Sequence[Path], out: Path) -> Path:
     """
     out = Path(out)
     contents = load_runs(runs)
-    if out.exists() and not out.is_dir():
-        raise EegtlError(f"{out} is a file. The report needs a folder.")
+    if not (out / "run.json").exists():  # a run's own report is replaced even if it is damaged
+        check_output("--out", out, mark=b"<title>eegtl report", inside="report.html")
     files = _Files()
     with drawing.style():
         chapters = list(_chapters(contents, files))
