@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from eegtl.api.configs import CONF, data_preset, listed, options, plain
 from eegtl.data.borrowing import as_sources_for, borrow_for, load_for_recording, size_in_words
-from eegtl.data.load import load_dataset
+from eegtl.data.load import load_dataset, make_dataset
 from eegtl.data.recording import naming
 from eegtl.data.settings import DataSettings, resolve_settings
 from eegtl.data.sources import moabb
@@ -33,7 +33,7 @@ def load_datasets(
     cfg: DictConfig, given: Sequence[Trials] | None = None, folders: Sequence[Path] = (CONF,)
 ) -> Datasets:
     """Load all that a job reads; `given` stands in for `data`. No source may hold a target."""
-    targets = given or load_data(cfg)
+    targets = make_dataset(given) if given else load_data(cfg)
 
     sources = None
     if cfg.get("source_data") and cfg.protocol != "fit":  # fitting refuses source_data

@@ -19,12 +19,14 @@ from eegtl.api.build import (
 from eegtl.api.configs import CONF, plain
 from eegtl.api.datasets import Datasets, load_datasets
 from eegtl.api.overrides import Labels
+from eegtl.data.alerts import collected_warnings
 from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.trials import Trials, by_subject
 from eegtl.decoding.decoder import Decoder
 from eegtl.decoding.storage import decode, encode
 from eegtl.errors import EegtlError
 from eegtl.evaluation.access import visible_calibration
+from eegtl.evaluation.caveats import keep_decoder_caveats
 from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.forecast import watching_fit
 from eegtl.evaluation.protocols import choose_people, no_sources
@@ -36,6 +38,7 @@ from eegtl.training.workspace import Workspace
 logger = logging.getLogger(__name__)
 
 
+@collected_warnings()
 def run_job(
     cfg: DictConfig,
     dataset: Sequence[Trials] | None = None,
@@ -121,6 +124,7 @@ def fit_decoder(
         )
     with folder.lock():
         _save_keeping_earlier(decoder, folder)
+    keep_decoder_caveats(folder)
     print(f"The decoder ({name}) is in {out / 'decoder'}")
 
 

@@ -11,7 +11,7 @@ from omegaconf import open_dict
 from eegtl.api.build import named_pipelines
 from eegtl.api.compose import Overrides, as_words, configuration, plain_errors
 from eegtl.api.job import run_job
-from eegtl.data.load import make_dataset
+from eegtl.data.checks import in_natural_order
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError
 from eegtl.evaluation.tables import read_table
@@ -57,7 +57,7 @@ def run(
     >>> results.groupby("pipeline")["score"].mean()
     """
     show_progress()
-    dataset = None if data is None else make_dataset(data)
+    dataset = None if data is None else in_natural_order(data)
     words = as_words(overrides)
     if dataset and (unused := [word for word in words if re.match(r"\+*data[.=]", word)]):
         raise EegtlError(

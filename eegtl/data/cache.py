@@ -18,7 +18,7 @@ from eegtl.data.recording import Findings
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.digest import digest
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("eegtl.cache")  # its troubles are no warnings about the data
 
 # Raise this whenever the same files and settings would give other trials.
 VERSION = 6

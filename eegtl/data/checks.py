@@ -21,6 +21,15 @@ _FINGERPRINT_SAMPLES = 48
 
 def make_dataset(sessions: Sequence[Trials], *, bad_channels: str = "drop") -> list[Trials]:
     """Bring sessions to the same classes, channels and rate, and check them as a load does."""
+    settings = DataSettings(**parse_settings({"bad_channels": bad_channels}))
+    findings = Findings()
+    dataset = finish_dataset(in_natural_order(sessions), settings, findings)
+    findings.log()
+    return dataset
+
+
+def in_natural_order(sessions: Sequence[Trials]) -> list[Trials]:
+    """Sort sessions that a user gave, or raise if they cannot be one dataset."""
     if (
         isinstance(sessions, Trials)
         or not sessions
@@ -37,11 +46,7 @@ def make_dataset(sessions: Sequence[Trials], *, bad_channels: str = "drop") -> l
                 f"The paradigm is {first.info.paradigm} for {first.name} and "
                 f"{trials.info.paradigm} for {trials.name}."
             )
-    settings = DataSettings(**parse_settings({"bad_channels": bad_channels}))
-    findings = Findings()
-    dataset = finish_dataset(ordered, settings, findings)
-    findings.log()
-    return dataset
+    return ordered
 
 
 def finish_dataset(

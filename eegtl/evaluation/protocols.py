@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from eegtl.arrays import IntArray
+from eegtl.data.alerts import warn_of_data
 from eegtl.data.calibration import check_amount, count, first_trials, stratified_order
 from eegtl.data.names import listing, select_names
 from eegtl.data.trials import Trials, by_subject
@@ -185,7 +186,7 @@ class Protocol:
         if not any(session.subject in wanted for session in kept):
             return [session for session in dataset if session.subject in wanted]
         if names := [f"{s.name} ({len(s)} trials)" for s in short if s.subject in wanted]:
-            logger.warning(
+            warn_of_data(
                 f"Left out of the targets, as calibration={self.calibration} would leave nothing "
                 f"to test: {listing(names, separator='; ')}. A lower calibration would keep them."
             )

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
+from eegtl.evaluation.caveats import keep_caveats
 from eegtl.evaluation.forecast import Ended, Piece, Watch, planned_steps, planned_trainings
 from eegtl.evaluation.processes import can_fork, run_tasks
 from eegtl.evaluation.run_folder import RunFolder
@@ -37,6 +38,7 @@ def run_study(study: Study, out: Path, jobs: int | None = 1) -> list[str]:
     phases = _phases(study, pending, jobs)
     conditions = {k: v for p in study.pipelines for k, v in study.conditions(p).items()}
     folder.declare(study.config, study.description(), conditions)
+    keep_caveats(folder, study)
     n_done = len({fold.batch for fold in study.folds}) - len(pending)
     at_once = " and then ".join(str(n_jobs) for _, n_jobs in phases) or "1"
     logger.info(

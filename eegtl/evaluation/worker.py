@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from eegtl.atomic import write_whole
+from eegtl.data.alerts import collected_warnings
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError, describe
 from eegtl.evaluation.access import visible_calibration
@@ -64,16 +65,23 @@ def _run(
 ) -> None:
     workspace = Workspace(folder.models)
     fitted = copy.deepcopy(work.pipeline.method)
-    fitted.fit([load(source) for source in work.fold.sources], workspace)
+    with collected_warnings() as of_sources:
+        fitted.fit([load(source) for source in work.fold.sources], workspace)
     n_fitted = len(workspace.used)
     for key, cases in work.parts.items():
         # A method may train on a target too. Those networks belong to that target's part alone.
         del workspace.used[n_fitted:]
         outcomes, features = [], None
         for case in cases:
-            outcome, method = evaluate_case(
-                work.pipeline, fitted, case, load=load, keep_predictions=predictions
-            )
+            with collected_warnings() as of_target:
+                outcome, method = evaluate_case(
+                    work.pipeline, fitted, case, load=load, keep_predictions=predictions
+                )
+            if of_sources or of_target:
+                outcome.diagnostics = {
+                    **outcome.diagnostics,
+                    "warning": "\n".join(of_sources + of_target),
+                }
             outcome.keys["dataset"] = work.dataset
             outcomes.append(vars(outcome))
             if case is work.showcase and (sample := method.feature_sample()):

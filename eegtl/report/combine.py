@@ -60,7 +60,7 @@ def load_runs(runs: Sequence[Path | str]) -> RunTables:
         manifests={
             name: facts for contents in loaded for name, facts in contents.manifests.items()
         },
-        notes=notes,
+        notes=list(dict.fromkeys(notes)),
     )
 
 

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eegtl.data.names import printable
 from eegtl.data.paradigms import has_rare_class
 from eegtl.errors import EegtlError
+from eegtl.evaluation.caveats import read_caveats
 from eegtl.evaluation.run_folder import read_manifest
 from eegtl.evaluation.tables import TEXT_COLUMNS, read_table
 from eegtl.training.settings import INCIDENTAL
@@ -38,6 +40,7 @@ _REQUIRED = {
         "val_accuracy",
     ],
 }
+_MOST_WARNINGS_OF_METHODS = 5
 _OPTIONAL: dict[str, Any] = {"source": "", "split": 0, "calibration": NOT_SWEPT, "seed": 0}
 
 
@@ -55,6 +58,8 @@ class Dataset:
         The size of a speller's grid, or 0.
     pairs : str
         What the `source` column names in a pairwise run: "subjects" or "sessions".
+    commonest : float or None
+        The share of the commonest class in the test trials, where the classes are unequal.
     """
 
     name: str
@@ -66,6 +71,7 @@ class Dataset:
     subjects: tuple[str, ...]
     pairs: str
     characters: int
+    commonest: float | None = None
 
     @property
     def title(self) -> str:
@@ -79,7 +85,8 @@ class Dataset:
 
     @property
     def chance(self) -> float:
-        return 1 / len(self.classes)
+        """The best score that ignores the signal."""
+        return self.commonest or 1 / len(self.classes)
 
 
 @dataclass
@@ -132,7 +139,7 @@ def load_run(run: Path | str, name: str | None = None) -> RunTables:
     curves = tables["curves"]
     recipes = {key: _recipe(run / "models" / key) for key in curves["training"].unique()}
     curves["recipe"] = curves["training"].map(recipes)
-    notes = []
+    notes = _warnings(manifest, tables["diagnostics"])
     if results.empty:
         notes.append(f"Run {name} holds no results.")
     elif absent := [pipeline for pipeline in asked if pipeline not in set(present)]:
@@ -166,7 +173,23 @@ def _read(path: Path, required: list[str]) -> pd.DataFrame:
     return table
 
 
+def _warnings(manifest: dict[str, Any], diagnostics: pd.DataFrame) -> list[str]:
+    """Return the warnings about the data: those from before the folds, then the methods' own."""
+    notes = []
+    noticed = diagnostics[diagnostics["name"] == "warning"]
+    for dataset in manifest.get("datasets", {}):
+        messages, _ = read_caveats(manifest, dataset)
+        values = noticed.loc[noticed["dataset"] == dataset, "value"]
+        of_methods = list(dict.fromkeys("\n".join(values).splitlines()))
+        messages += of_methods[:_MOST_WARNINGS_OF_METHODS]
+        if rest := of_methods[_MOST_WARNINGS_OF_METHODS:]:
+            messages.append(f"diagnostics.csv has {len(rest)} more.")
+        notes += [printable(f"Warning ({dataset}): {message}") for message in messages]
+    return notes
+
+
 def _dataset(run: Path, manifest: dict[str, Any], name: str) -> Dataset:
+    _, chance = read_caveats(manifest, name)
     protocol = manifest.get("conditions", {}).get(name, {}).get("protocol", {})
     try:
         facts = manifest["datasets"][name]
@@ -180,6 +203,7 @@ def _dataset(run: Path, manifest: dict[str, Any], name: str) -> Dataset:
             subjects=tuple(map(str, facts.get("subjects", ()))),
             characters=sum(map(len, facts.get("grid") or ())),
             pairs=protocol.get("pairs", "subjects"),
+            commonest=float(np.mean(list(chance.values()))) if chance else None,
         )
     except KeyError as error:
         raise EegtlError(
