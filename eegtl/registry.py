@@ -30,6 +30,7 @@ _HOMES = {
     "data.trials": "Trials",
     "methods.average": "Average",
     "methods.deep.adapters.adabn": "AdaBNAdapter AdaptiveBatchNorm",
+    "methods.deep.adapters.finetune": "FineTuneAdapter",
     "methods.deep.adapters.probe": "LinearProbe ProbeAdapter",
     "methods.deep.adapters.t_time": "TTime TTimeAdapter",
     "methods.deep.galia_network": "GaliaNetwork",

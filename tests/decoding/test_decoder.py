@@ -17,6 +17,7 @@ TARGET = simulated()[-1]
 X = np.array(TARGET.X)
 # These learn from calibration trials, but can do without.
 START_FROM_SOURCES = {
+    "none_finetune_all",
     *("group_prior", "recommended_p300", "recommended_ssvep", "flicker_filters"),
     *("recommended_calibrated", "recommended_calibrated_mi"),
 }

@@ -1,0 +1,3 @@
+# ea_finetune_all without alignment.
+base: ea_finetune_all
+alignment: none
