@@ -16,6 +16,8 @@ defaults:
 protocol: cross_subject
 pipelines: ???
 targets: null  # test only these subjects
+test_sessions: null  # test only these; null is all, or for protocol=within_subject the last
+learn_from: person  # for protocol=within_subject: the earlier sessions; or others, or both
 folds: null  # hold out groups of subjects; null holds out one at a time
 extra_sources: []  # more source datasets: folders, data presets or MOABB classes
 own_sources: null  # how many of the other subjects are sources; null for all

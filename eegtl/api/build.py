@@ -210,9 +210,11 @@ def build_study(
             splits=cfg.splits,
             swap=cfg.swap,
             pairs=cfg.pairs,
+            test_sessions=_names(cfg.test_sessions),
         ),
+        learn_from=cfg.learn_from,
         pipelines=pipelines,
-        targets=None if cfg.targets is None else [str(name) for name in listed(cfg.targets)],
+        targets=_names(cfg.targets),
         seed=cfg.seed,
         predictions=cfg.predictions,
         model_settings={name: shared | (of_network if name == network else {}) for name in models},
@@ -220,6 +222,10 @@ def build_study(
         variant=labels.pipeline,
         config=plain(cfg),
     )
+
+
+def _names(setting: Any) -> list[str] | None:
+    return None if setting is None else [str(name) for name in listed(setting)]
 
 
 def network_name(cfg: DictConfig) -> str:

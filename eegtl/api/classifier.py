@@ -149,6 +149,8 @@ class TransferClassifier(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         decoder = copy.deepcopy(self.decoder_)
+        if not decoder.calibrated:
+            _start_without_calibration(decoder)
         return decoder.predict_proba(X, ch_names=self._names_of(X), sfreq=self.sfreq)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -182,3 +184,21 @@ class TransferClassifier(ClassifierMixin, BaseEstimator):
             raise EegtlError("Training needs one label per trial, and trials without NaN.")
         info = replace(trials.info, classes=names, frequencies=tuple(self.frequencies or ()))
         return replace(trials, y=y, info=info)
+
+
+def _start_without_calibration(decoder: Decoder) -> None:
+    """Say how calibration trials reach a classifier, which scikit-learn's loops do not know."""
+    shape = (0, len(decoder.info.ch_names), decoder.n_times)
+    nothing = Trials(X=np.empty(shape, np.float32), y=None, info=decoder.info, subject="target")
+    try:
+        decoder.calibrate(nothing)
+    except EegtlError as error:
+        given = "X_target_unlabeled=X_first"
+        if decoder.target_access.labelled:
+            given = "X_target_labeled=X_first, y_target_labeled=y_first"
+        raise EegtlError(
+            f"{decoder.pipeline} must be calibrated first. Give the new person's first trials: "
+            f"fit(X, y, subjects, {given}). cross_val_score cannot give each fold its own, so loop "
+            "over the folds yourself, or use eegtl.run, or a pipeline that needs no calibration, "
+            "such as ea_running."
+        ) from error

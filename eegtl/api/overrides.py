@@ -24,7 +24,10 @@ PARTS = re.compile(rf"trainer\.({'|'.join(TrainingSettings.part_fields)})(\.|$)"
 OPEN_ENDED = re.compile(
     rf"pipeline\.|paradigm\.|model\.(individual\.)?options(\.|$)|{PARTS.pattern}"
 )
-_PROTOCOL_KEYS = ("protocol", "calibration", "folds", "stratify", "splits", "swap", "pairs")
+_PROTOCOL_KEYS = (
+    *("protocol", "calibration", "folds", "stratify"),
+    *("splits", "swap", "pairs", "test_sessions"),
+)
 # The rows of a sweep over these differ in a column already, or not at all.
 _DISTINCT = re.compile(
     r"(model|model\.name|seed|targets|pipelines|data|data\.name|out|jobs)$|hydra"

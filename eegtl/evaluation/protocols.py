@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import permutations, takewhile
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from eegtl.data.trials import Trials, by_subject
 from eegtl.digest import digest
 from eegtl.errors import EegtlError, check_choice, check_count
 
-PROTOCOLS = ("cross_subject", "cross_session", "pairwise", "group")
+PROTOCOLS = ("cross_subject", "cross_session", "within_subject", "pairwise", "group")
 
 logger = logging.getLogger(__name__)
 
@@ -77,6 +77,8 @@ class Protocol:
         Every second split draws from the other end, so that two halves change places.
     pairs : "subjects" or "sessions"
         What `pairwise` pairs.
+    test_sessions : list of str, or None
+        Test only these. None tests all, or for `within_subject` each person's last.
     """
 
     name: str = "cross_subject"
@@ -86,8 +88,9 @@ class Protocol:
     splits: int | None = None
     swap: bool = False
     pairs: str = "subjects"
+    test_sessions: list[str] | None = None
 
-    added_fields: ClassVar[dict[str, Any]] = {"swap": False}
+    added_fields: ClassVar[dict[str, Any]] = {"swap": False, "test_sessions": None}
 
     def __post_init__(self) -> None:
         check_choice("protocol", self.name, PROTOCOLS)
@@ -98,7 +101,7 @@ class Protocol:
                 check_amount(amount)
         if self.folds is not None:
             check_count("folds", self.folds, minimum=2)
-            if self.name in ("pairwise", "group"):
+            if self.name in ("within_subject", "pairwise", "group"):
                 raise EegtlError(f"folds has no meaning with protocol={self.name}. Leave it out.")
         if self.splits is not None:
             check_count("splits", self.splits)
@@ -106,6 +109,8 @@ class Protocol:
                 raise EegtlError("splits repeats a random draw, so it needs stratify=true.")
         if self.swap and (self.splits or 1) % 2:
             raise EegtlError("swap pairs the splits, so it needs an even number of them.")
+        if self.test_sessions is not None and not self.test_sessions:
+            raise EegtlError("test_sessions is empty. Name sessions, or leave it out.")
 
     def make_folds(
         self,
@@ -117,6 +122,8 @@ class Protocol:
         extra_sources: Sequence[Trials] = (),
         own_sources: int | None = None,
         skip_short: bool = False,
+        learn_from: str = "person",
+        needs_sources: bool = True,
     ) -> list[Fold]:
         """Divide the dataset.
 
@@ -132,7 +139,12 @@ class Protocol:
             How many of the dataset's other subjects are sources; by default all.
         skip_short : bool
             Test on no session that is too short for the calibration, instead of raising.
+        learn_from : "person", "others" or "both"
+            The sources of `within_subject`: the earlier sessions, the other subjects, or both.
+        needs_sources : bool
+            Refuse a fold without sources.
         """
+        self._check_learn_from(learn_from, source_dataset, own_sources)
         if self.folds is not None and source_dataset is not None:
             raise EegtlError("With source_data no target is a source, so leave folds out.")
         if own_sources is not None and (source_dataset or self._pairs_sessions):
@@ -143,8 +155,12 @@ class Protocol:
         people = list(by_subject(dataset))
         wanted = select_names("target subject", targets, people)
         tested = self._long_enough(dataset, wanted) if skip_short else dataset
+        scored = self._scored_sessions(dataset)
         if self.name == "group":
             folds = self._group(tested, source_dataset, seed)
+        elif self.name == "within_subject":
+            tests = [s for s in tested if s in scored and s.subject in wanted]
+            folds = self._within(dataset, tests, learn_from, seed)
         elif self.name == "pairwise":
             folds = self._pairwise(dataset, tested, source_dataset, extra_sources, seed)
         else:
@@ -158,22 +174,84 @@ class Protocol:
             # In a pairwise run, a borrowed subject has a fold of its own.
             joining = extra_sources if self.name != "pairwise" or self._pairs_sessions else ()
             sources = [*fold.sources, *map(Selection, joining)]
-            if cases := [case for case in fold.cases if case.target.subject in wanted]:
+            cases = [c for c in fold.cases if c.target.subject in wanted and c.target in scored]
+            if cases:
                 kept.append(Fold(fold.name, sources, cases, fold.batch or fold.name))
-        if own_sources == 0 and not extra_sources:
+        if own_sources == 0 and not any(fold.sources for fold in kept):
             raise no_sources()
         if not kept:
             by_session = self.name == "cross_session" or self.pairs == "sessions"
             lacking = "a target with two sessions" if by_session else "at least two subjects"
+            if self.test_sessions is not None:
+                lacking = f"a target to test on in session {listing(self.test_sessions)}"
             raise EegtlError(f"protocol={self.name} needs {lacking}, and the data has none such.")
-        if not all(fold.sources for fold in kept):
-            raise EegtlError(
-                f"Only subject {dataset[0].subject} was found. Transfer needs at least two: one "
-                "to learn from and one to test on. Or borrow sources with extra_sources=[...]."
-            )
+        if needs_sources and not all(fold.sources for fold in kept):
+            raise self._lack_of_sources(kept[0].cases[0].target, dataset)
         if self.name == "cross_session":
             _say_which_calibrate(kept)
         return kept
+
+    def _lack_of_sources(self, target: Trials, dataset: Sequence[Trials]) -> EegtlError:
+        problem = (
+            f"Only subject {target.subject} was found. Transfer needs at least two: one to learn "
+            "from and one to test on."
+        )
+        if self.name == "within_subject" and not self.earlier_sessions(dataset):
+            problem = f"Subject {target.subject} has no session before session {target.session}."
+        elif self.name != "within_subject" and len(dataset) > 1:
+            problem += " protocol=within_subject learns from the person's earlier sessions."
+        return EegtlError(
+            f"{problem} You can borrow sources with extra_sources=[...], or keep to pipelines that "
+            "need none, such as csp_lda, lda or subject_wise."
+        )
+
+    def earlier_sessions(self, dataset: Sequence[Trials]) -> list[Trials]:
+        """Return each person's sessions before the first one that is tested."""
+        scored = self._scored_sessions(dataset)
+        earlier: list[Trials] = []
+        for sessions in by_subject(dataset).values():
+            earlier += takewhile(lambda session: session not in scored, sessions)
+        return earlier
+
+    def _scored_sessions(self, dataset: Sequence[Trials]) -> set[Trials]:
+        if self.test_sessions is None and self.name == "within_subject":
+            return {sessions[-1] for sessions in by_subject(dataset).values()}
+        available = [trials.session for trials in dataset]
+        names = select_names("session in test_sessions", self.test_sessions, available)
+        return {trials for trials in dataset if trials.session in names}
+
+    def _check_learn_from(
+        self, learn_from: str, source_dataset: Sequence[Trials] | None, own_sources: int | None
+    ) -> None:
+        check_choice("value of learn_from", learn_from, ("person", "others", "both"))
+        if self.name != "within_subject":
+            if learn_from != "person":
+                raise EegtlError(f"learn_from={learn_from} needs protocol=within_subject.")
+        elif source_dataset is not None:
+            raise EegtlError("protocol=within_subject takes other datasets as extra_sources.")
+        elif own_sources and learn_from == "person":
+            raise EegtlError("own_sources counts other subjects, so it needs learn_from=both.")
+
+    def _within(
+        self, dataset: Sequence[Trials], tests: Sequence[Trials], learn_from: str, seed: int
+    ) -> Iterator[Fold]:
+        """One fit for each person, which sees no session of theirs from the first tested one on."""
+        earlier, targets = by_subject(self.earlier_sessions(dataset)), by_subject(tests)
+        newcomers = [subject for subject in targets if subject not in earlier]
+        if newcomers and len(newcomers) < len(targets):
+            logger.warning(
+                "Left out of the targets, as they have no earlier session to learn from: "
+                f"{listing(f'subject {name}' for name in newcomers)}."
+            )
+            targets = {name: each for name, each in targets.items() if name in earlier}
+        for subject, sessions in targets.items():
+            usable = set()
+            if learn_from != "others":
+                usable.update(earlier.get(subject, ()))
+            if learn_from != "person":
+                usable.update(trials for trials in dataset if trials.subject != subject)
+            sources = [Selection(trials) for trials in dataset if trials in usable]
+            yield Fold(f"subject {subject}", sources, list(self.subject_cases(sessions, seed)))
 
     @property
     def _pairs_sessions(self) -> bool:
@@ -203,9 +281,10 @@ class Protocol:
                 or owners <= choose_people(people, n, seed, besides=[case.target.subject])
             ]
             return replace(fold, cases=cases)
-        # A group's sources include the calibration trials of the target's other sessions.
+        # The sources of `group` and `within_subject` include the target's other sessions.
         held_out = [name for name in people if name not in owners]
-        held_out = held_out if self.name != "group" else [fold.cases[0].target.subject]
+        if self.name in ("group", "within_subject"):
+            held_out = [fold.cases[0].target.subject]
         chosen = choose_people(people, n, seed, besides=held_out) | set(held_out)
         return replace(fold, sources=[s for s in fold.sources if s.session.subject in chosen])
 
@@ -229,11 +308,12 @@ class Protocol:
         for group in np.array_split(np.array(list(subjects), dtype=object), n_folds):
             sources = [t for t in dataset if t.subject not in group] if others is None else others
             own = [sessions[name] for name in group if name in sessions]
-            cases = [case for each in own for case in self._subject_cases(each, seed)]
+            cases = [case for each in own for case in self.subject_cases(each, seed)]
             name = f"subject {group[0]}" if len(group) == 1 else f"subjects {group[0]}-{group[-1]}"
             yield Fold(name, [Selection(trials) for trials in sources], cases)
 
-    def _subject_cases(self, sessions: list[Trials], seed: int) -> Iterator[Case]:
+    def subject_cases(self, sessions: list[Trials], seed: int) -> Iterator[Case]:
+        """Divide one person's sessions into calibration and test trials."""
         if self.name != "cross_session":
             for session in sessions:
                 yield from self._cases(session, seed)

@@ -48,7 +48,7 @@ class Study:
 
     Attributes
     ----------
-    extra_sources, own_sources, skip_short
+    extra_sources, own_sources, skip_short, learn_from
         As in `Protocol.make_folds`.
     name : str
         The `dataset` column; by default the dataset's own name.
@@ -67,6 +67,7 @@ class Study:
     extra_sources: Sequence[Trials] = ()
     own_sources: int | None = None
     skip_short: bool = False
+    learn_from: str = "person"
     targets: Sequence[str] | None = None
     seed: int = 0
     predictions: bool = True
@@ -85,6 +86,8 @@ class Study:
             extra_sources=self.extra_sources,
             own_sources=self.own_sources,
             skip_short=self.skip_short,
+            learn_from=self.learn_from,
+            needs_sources=any(pipeline.method.needs_sources for pipeline in self.pipelines),
         )
         # In a sweep over the sources, the job that changes nothing is a point of the curve too.
         counted = (
@@ -113,6 +116,8 @@ class Study:
         model = f"{self._name}{self.variant}/{model_name}"
         # The sources belong here, so that the rows of other sources stay in force beside these.
         own = {**pipeline.settings, **self._sources, "predictions": self.predictions}
+        if self.learn_from != "person":
+            own["learn_from"] = self.learn_from
         if is_speller(self.dataset[0]) and pipeline.speller_accuracy != WANTED_ACCURACY:
             own["speller_accuracy"] = pipeline.speller_accuracy
         conditions = {

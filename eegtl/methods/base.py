@@ -144,6 +144,11 @@ class Method(ABC):
         """The `model` column of the results."""
         return "none"
 
+    @property
+    def needs_sources(self) -> bool:
+        """False for a method that learns from the target alone, and so runs on one person."""
+        return True
+
     def check(self, sources: Sequence[Trials], target: Trials) -> None:  # noqa: B027
         """Raise `EegtlError` if the method cannot work on such data. Runs before any training.
 
@@ -323,7 +328,8 @@ def check_layout(
             shared = "channels, rate and window" if timing else "channels"
             raise EegtlError(
                 f"Sources and target must share their {shared}, but have {found} and {wanted}. "
-                f"Set these alike for both{f', or use {otherwise}' if otherwise else ''}."
+                f"Set these alike for both{f', or use {otherwise}' if otherwise else ''}. "
+                "Instead of source_data, extra_sources=[...] brings a dataset into this form."
             )
 
 

@@ -64,6 +64,10 @@ class Estimator(AlignedMethod):
             return super().target_access
         return super().target_access | Access.CALIBRATION_LABELLED
 
+    @property
+    def needs_sources(self) -> bool:
+        return self.train_on != "calibration"
+
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         super().check([] if self.train_on == "calibration" else sources, target)
         self._check_calibration(target)

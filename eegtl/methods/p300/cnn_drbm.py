@@ -58,6 +58,10 @@ class SignalDrbm(Method):
     def target_access(self) -> Access:
         return Access.CALIBRATION_LABELLED
 
+    @property
+    def needs_sources(self) -> bool:
+        return False
+
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         check_erp([], target)
         check_classes(target, "calibration trials", of_each=1)

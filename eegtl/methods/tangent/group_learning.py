@@ -115,6 +115,10 @@ class SubjectWise(VectorMethod):
 
     stored_fields: ClassVar[tuple[str, ...]] = ("encoder_", "decoder_", "facts_")
 
+    @property
+    def needs_sources(self) -> bool:
+        return False
+
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         super().check([], target)
 
@@ -159,6 +163,10 @@ class GroupMethod(SubjectWise):
         super().__post_init__()
         if not (self.min_score is None or 0 <= self.min_score <= 1):
             raise EegtlError(f"min_score must lie between 0 and 1, not {self.min_score!r}.")
+
+    @property
+    def needs_sources(self) -> bool:
+        return True
 
     def check(self, sources: Sequence[Trials], target: Trials) -> None:
         super().check(sources, target)
