@@ -193,7 +193,7 @@ def build_study(
         raise EegtlError("source_data is set: pass the sources of load_datasets as source_dataset.")
     shared = determining({"trainer": plain(cfg.trainer), "block": cfg.block})
     of_network = {"model": plain(cfg.model), "n_seeds": cfg.n_seeds}
-    of_network |= Recipe(name=cfg.model.name).code
+    of_network |= Recipe.code_of_rows(cfg.model.name, cfg.model.fast)
     network = network_name(cfg)
     models = {pipeline.method.model_name for pipeline in pipelines} - {"none"}
     return Study(

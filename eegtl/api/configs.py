@@ -22,7 +22,13 @@ def _default(setting: str) -> Any:
     return functools.reduce(getattr, keys, registry.resolve(name)())
 
 
+def _unless_registered(preset: str, network: str) -> str:
+    """A user's network keeps the name that it had before a preset of that name came."""
+    return preset if registry.find_network(preset) else network
+
+
 OmegaConf.register_new_resolver("default", _default, replace=True)
+OmegaConf.register_new_resolver("unless_registered", _unless_registered, replace=True)
 
 
 def options(group: str, folders: Sequence[Path] = (CONF,)) -> dict[str, Path]:

@@ -26,7 +26,8 @@ def determining(settings: Any, cls: Any = None) -> Any:
     if "_target_" in settings:
         kept["_target_"] = FIRST_SPELLING.get(settings["_target_"], settings["_target_"])
     if cls is make_recipe:
-        return kept | Recipe(name=settings.get("name", Recipe.name)).code
+        name, fast = settings.get("name", Recipe.name), settings.get("fast", Recipe.fast)
+        return kept | Recipe.code_of_rows(name, fast)
     if not isinstance(cls, type):
         return kept
     for key in declared(cls, "added_fields").keys() - kept.keys() - set(INCIDENTAL):

@@ -102,11 +102,13 @@ def _trains(work: Work) -> bool:
 def _load_for_workers(study: Study, batches: list[Batch]) -> None:
     """Load once what each forked worker would otherwise load for itself."""
     models = {work.pipeline.method.model_name for batch in batches for work in batch.values()}
-    if models != {"none"}:
-        import eegtl.training.fit  # noqa: F401
-    if models & {*NETWORK_PRESETS.values()} and study.config.get("model", {}).get("fast"):
-        from eegtl.networks.fast import load_kernels
+    if models == {"none"}:
+        return
+    import eegtl.training.fit  # noqa: F401
+    from eegtl.networks.fast import FAST_PATHS, load_kernels
 
+    with_kernels = {NETWORK_PRESETS.get(name, name) for name in FAST_PATHS}
+    if models & with_kernels and study.config.get("model", {}).get("fast"):
         load_kernels()
 
 

@@ -3,18 +3,19 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from eegtl.errors import EegtlError
-from eegtl.networks.fast import FastPath, operations
+from eegtl.networks.fast import FastPath, infers_on_kernels, operations
+from eegtl.networks.fast.front_ends import with_front_end
 from eegtl.networks.fast.layers import full_precision, uses_batch_statistics
 from eegtl.progress import say_once
 
 _VALUES_AT_ONCE = 2**21  # of input; bounds the temporaries wherever trials are independent
-_FEWEST_FOR_KERNELS = 8  # raw trials; fewer leave most of the kernels' lanes idle
 
 
 class Head(nn.Module):
@@ -76,35 +77,30 @@ class Runner(nn.Module):
 
     def outputs(self, X: Tensor, *summaries: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the logits, and the features of the same pass if there is a last layer."""
-        path = self._path_for(X)
-        if path is not None:
-            features = self._run(path, (X, *summaries), compiled=True)
-            return self.head(features), features
-        if self._last_layer is None:
-            return _one_per_trial(self.module(X)), None
-        logits, calls = self._stock_pass(X, [self.head.final_layer])
-        _, (features,) = calls[-1]
-        return logits, features
+        return self._outputs((X, *summaries), compiled=True)
 
     def infer(self, X: Tensor) -> Tensor:
         """Return the logits of any number of raw trials, in whichever mode the layers are."""
         self._check(X)
-        if self._path_for(X) is None:
+        path = self._path_for(X)
+        if path is None:
             return self(X)
+        if path.front_end:
+            return self._outputs((X,), infers_on_kernels(X))[0]
         return self.head(self.features(X))
 
     def features(self, X: Tensor) -> Tensor:
         """Return the last layer's input for raw trials: ``head(features(X))`` is ``infer(X)``."""
         self._check(X)
         path = self._path_for(X)
-        if path is None:
-            features = self.outputs(X)[1]
+        if path is None or path.front_end:
+            features = self._outputs((X,), infers_on_kernels(X))[1]
             if features is None:
                 raise self.no_features()
             return features
         features = path.one_trial(self.module, X)
         if features is None:
-            features = self._run(path, (X,), compiled=len(X) >= _FEWEST_FOR_KERNELS)
+            features = self._run(path, (X,), infers_on_kernels(X))
         return features
 
     @property
@@ -139,24 +135,29 @@ class Runner(nn.Module):
             return [tensors]
         return list(zip(*(tensor.split(size) for tensor in tensors), strict=True))
 
+    def _outputs(
+        self, prepared: tuple[Tensor, ...], compiled: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        X, model = prepared[0], self.module
+        path = self._path_for(X)
+        if path is not None:
+            run = partial(self._run, path, prepared, compiled)
+            if path.front_end is None:
+                features = run()
+                return self.head(features), features
+            model = with_front_end(model, path.front_end, run)
+        if self._last_layer is None:
+            return _one_per_trial(model(X)), None
+        logits, calls = _watched_pass(model, X, [self.head.final_layer])
+        _, (features,) = calls[-1]
+        return logits, features
+
     def _run(self, path: FastPath, prepared: tuple[Tensor, ...], compiled: bool) -> Tensor:
         features = []
         with nullcontext() if path.allows_autocast else full_precision(prepared[0]):
             for chunk in self._chunks(*prepared):
                 features.append(path.features(self.module, operations(chunk[0], compiled), *chunk))
         return _joined(features)
-
-    def _stock_pass(
-        self, X: Tensor, watched: list[nn.Module]
-    ) -> tuple[Tensor, list[tuple[nn.Module, tuple[Any, ...]]]]:
-        """Return the stock logits, and each call of a watched layer with its inputs."""
-        calls: list[tuple[nn.Module, tuple[Any, ...]]] = []
-        with ExitStack() as hooks:
-            for layer in watched:
-                hooks.enter_context(
-                    layer.register_forward_pre_hook(lambda *call: calls.append(call))
-                )
-            return _one_per_trial(self.module(X)), calls
 
     @torch.no_grad()
     def _try_on(self, X: Tensor) -> Tensor:
@@ -167,7 +168,7 @@ class Runner(nn.Module):
         if not watched:
             watched = [layer for layer in names if list(layer.parameters(recurse=False))]
         with evaluating(self.module):
-            logits, calls = self._stock_pass(X, watched)
+            logits, calls = _watched_pass(self.module, X, watched)
             if calls and _gives_the_logits(calls, logits):
                 self._last_layer = names[calls[-1][0]]
         sums = logits.sum(dim=-1)
@@ -186,6 +187,17 @@ def evaluating(module: nn.Module) -> Iterator[None]:
     finally:
         for layer, training in modes.items():
             layer.training = training
+
+
+def _watched_pass(
+    model: nn.Module, X: Tensor, watched: list[nn.Module]
+) -> tuple[Tensor, list[tuple[nn.Module, tuple[Any, ...]]]]:
+    """Return the model's logits, and each call of a watched layer with its inputs."""
+    calls: list[tuple[nn.Module, tuple[Any, ...]]] = []
+    with ExitStack() as hooks:
+        for layer in watched:
+            hooks.enter_context(layer.register_forward_pre_hook(lambda *call: calls.append(call)))
+        return _one_per_trial(model(X)), calls
 
 
 def _gives_the_logits(calls: list[tuple[nn.Module, tuple[Any, ...]]], logits: Tensor) -> bool:

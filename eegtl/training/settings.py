@@ -18,6 +18,8 @@ _INCIDENTAL_TO_LIGHTNING = (
     *("default_root_dir", "detect_anomaly", "enable_checkpointing", "enable_model_summary"),
     *("enable_progress_bar", "log_every_n_steps", "profiler"),
 )
+# With `fast`, these once ran on the stock pass, which rounds otherwise.
+_ONCE_WITHOUT_FAST_PATH = ("EEGTCNet", "ATCNet", "EEGConformer", "CTNet")
 _LEAST_PATIENCE = 3  # epochs, however many steps each has: one bad epoch is no plateau
 
 
@@ -200,7 +202,14 @@ class Recipe:
         if self.name == "Deep4Net" and self.fast:
             return {"revision": "1"}  # its dropout masks follow another order than in 0.1.0
         own = None if self.name in NETWORK_PRESETS else find_network(self.name)
-        return {"code": code_digest(own)} if own else {}
+        if own:
+            return {"code": code_digest(own)}
+        return {"revision": "1"} if self.fast and self.name in _ONCE_WITHOUT_FAST_PATH else {}
+
+    @classmethod
+    def code_of_rows(cls, name: str, fast: bool) -> dict[str, str]:
+        """The `code` in the keys of rows, where Deep4Net has its revision on either pass."""
+        return cls(name=name, fast=fast or name == "Deep4Net").code
 
     def spec(self, trials: Trials) -> NetworkSpec:
         """The network for trials like these."""

@@ -14,6 +14,14 @@ from eegtl.networks.network import Network, NetworkSpec
 
 NAMES = ["EEGNet", "ShallowFBCSPNet", "Deep4Net"]
 NARROW_DEEP = {"n_filters_2": 6, "n_filters_3": 7, "n_filters_4": 8}
+# Networks of which the fast path computes the front end, with little behind it.
+FRONT_ENDS = {
+    "EEGTCNet": {"filter_1": 4, "depth": 1},
+    "ATCNet": {"conv_block_n_filters": 3, "n_windows": 2, "tcn_depth": 1},
+    "EEGConformer": {"n_filters_time": 6, "num_heads": 2, "num_layers": 1},
+    "CTNet": {"embed_dim": 8, "num_layers": 1},
+}
+SMALL = {"Deep4Net": NARROW_DEEP, **FRONT_ENDS}
 CASES = [
     *((name, *shape, {}) for name in NAMES for shape in [(10, 14), (3, 128), (5, 481), (2, 1000)]),
     ("EEGNet", 1, 40, {}),
@@ -36,6 +44,31 @@ CASES = [
     ("Deep4Net", 4, 300, {"pool_time_length": 2, "pool_time_stride": 2, **NARROW_DEEP}),
     ("Deep4Net", 4, 900, {"pool_time_length": 4, "pool_time_stride": 4, **NARROW_DEEP}),
     ("Deep4Net", 4, 500, {"filter_length_2": 1, "filter_length_3": 7, **NARROW_DEEP}),
+    *(
+        (name, 3, 600, {"num_layers": 1} if name in ("EEGConformer", "CTNet") else {})
+        for name in FRONT_ENDS
+    ),
+    ("EEGTCNet", 1, 130, {"kern_length": 33, "filter_1": 3, "depth_multiplier": 3}),
+    ("EEGTCNet", 4, 64, {"kern_length": 125, "depth_multiplier": 1}),
+    ("ATCNet", 4, 90, {"concat": True, "conv_max_norm_const": 0.3}),  # braindecode shrinks it
+    (
+        "ATCNet",
+        1,
+        300,
+        {**FRONT_ENDS["ATCNet"], "conv_block_kernel_length_1": 5, "conv_block_kernel_length_2": 3},
+    ),
+    (
+        "EEGConformer",
+        4,
+        150,
+        {**FRONT_ENDS["EEGConformer"], "pool_time_length": 8, "pool_time_stride": 11},
+    ),
+    (
+        "CTNet",
+        4,
+        100,
+        {**FRONT_ENDS["CTNet"], "kernel_size": 7, "depth_multiplier": 4, "pool_size_1": 3},
+    ),
 ]
 
 
@@ -48,7 +81,7 @@ def make(name, n_chans, n_times, options=()):
         n_times=n_times,
         n_outputs=3,
         sfreq=128,
-        options={"drop_prob": 0.0, **dict(options)},
+        options=dict(options) if name in FRONT_ENDS else {"drop_prob": 0.0, **dict(options)},
     )
     network = Network(spec).double()
     assert network.fallback_reason is None
@@ -82,8 +115,10 @@ def outcome(module, forward, X):
 
 
 def assert_agree(network, X, forward=None):
+    """A front end draws the stock model's dropout masks, so those networks keep their dropout."""
     stock = copy.deepcopy(network.module)
-    expected = outcome(stock, lambda X: stock_logits(stock, X), X)
+    with torch.random.fork_rng([]):
+        expected = outcome(stock, lambda X: stock_logits(stock, X), X)
     actual = outcome(network.module, forward or (lambda X: network(*network.prepare(X))), X)
     torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-9)
 
@@ -111,9 +146,18 @@ def test_the_one_trial_of_a_live_decision_equals_stock(case):
         torch.testing.assert_close(network.infer(X), expected, rtol=1e-4, atol=1e-4)
 
 
-@pytest.fixture(params=NAMES)
+@pytest.fixture(params=[*NAMES, *FRONT_ENDS])
 def network(request):
-    return make(request.param, 3, 470, NARROW_DEEP if request.param == "Deep4Net" else {})
+    return make(request.param, 3, 470, SMALL.get(request.param, {}))
+
+
+def without_dropout(network):
+    for layer in layers(network, nn.Dropout | nn.Dropout2d):
+        layer.p = 0.0
+    for layer in network.modules():
+        if hasattr(layer, "att_drop"):
+            layer.att_drop = 0.0
+    return network
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -170,6 +214,40 @@ def test_the_kernels_on_any_shape_with_any_modes_and_frozen_layers(name, seed, m
     assert_kernels_agree(network, trials(network, int(rng.choice([3, 15, 16, 17, 32, 37]))))
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", FRONT_ENDS)
+def test_front_ends_on_any_shape_with_any_modes_and_frozen_layers(name, seed, monkeypatch):
+    monkeypatch.setattr(fused, "_new", lambda *shape: torch.full((*shape, LANES), torch.nan))
+    rng = np.random.default_rng(seed)
+    network = make(name, int(rng.integers(1, 6)), int(rng.integers(130, 500)), SMALL[name])
+    for layer in layers(network, nn.BatchNorm2d | nn.Dropout | nn.Dropout2d):
+        layer.train(rng.random() < 0.7)
+    for parameter in list(network.parameters())[:-1]:
+        parameter.requires_grad_(rng.random() < 0.7)
+    X = trials(network, int(rng.choice([3, 16, 17])))
+    assert_kernels_agree(network, X)
+    assert_agree(network, X)
+
+
+def test_eegtcnet_trains_on_one_trial_with_its_running_statistics_as_stock_does():
+    network = make("EEGTCNet", 3, 200)
+    assert_agree(network, trials(network, 1))
+
+
+@pytest.mark.parametrize("n_threads", [2, 5])
+def test_the_number_of_threads_changes_no_bit_of_a_kernels_results(network, n_threads, monkeypatch):
+    X, results = trials(network, 37).float(), []
+    monkeypatch.setattr(fused, "_CACHED_VALUES", 2**19)
+    for count in (1, n_threads):
+        monkeypatch.setattr(fused, "threads_for", lambda _, count=count: count)
+        each = copy.deepcopy(network).float()
+        torch.manual_seed(0)
+        # Once with the input's gradient, which some kernels compute apart, and once without.
+        results.append(outcome(each.module, each.infer, X))
+        each.infer(X).square().sum().backward()
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
 def test_batch_statistics_without_tracking(network):
     for norm in layers(network, nn.BatchNorm2d):
         norm.track_running_stats = False
@@ -188,14 +266,14 @@ def test_chunks_change_nothing(network, training, monkeypatch):
 
 
 def test_a_batch_is_rows_of_the_prepared_trials(network):
-    X, rows = trials(network, 7), torch.tensor([6, 0, 3, 3])
+    X, rows = trials(without_dropout(network), 7), torch.tensor([6, 0, 3, 3])
     logits = network(*(part[rows] for part in network.prepare(X)))
     torch.testing.assert_close(logits, network.module(X[rows]), rtol=1e-9, atol=1e-9)
     assert all(len(part) == 0 for part in network.prepare(X[:0]))
 
 
 def test_preparing_again_follows_an_augmentation_made_in_place(network):
-    X = trials(network)
+    X = trials(without_dropout(network))
     before = network(*network.prepare(X))
     X.copy_(torch.randn(3, 3, dtype=X.dtype) @ X.roll(17, 2))[..., 100:200] = 0
     after = network(*network.prepare(X))
@@ -207,6 +285,7 @@ def test_training_follows_the_same_course(network):
     X, y = trials(network), torch.arange(5) % 3
     stock, prepared = copy.deepcopy(network.module), network.prepare(X)
     for module, inputs in ((network, prepared), (stock, (X,))):
+        torch.manual_seed(0)
         optimiser = torch.optim.SGD(module.parameters(), lr=0.01, momentum=0.9, weight_decay=0.1)
         for _ in range(4):
             optimiser.zero_grad()
@@ -221,7 +300,7 @@ def test_training_follows_the_same_course(network):
 def test_float32_keeps_its_precision_on_a_rhythm_with_an_offset(network, offset, monkeypatch):
     rhythm = 20 * torch.sin(torch.arange(470) * 0.3 + 6 * torch.rand(8, 3, 1))
     X = trials(network, 8) + rhythm + 20 * offset * torch.randn(3, 1)
-    exact = copy.deepcopy(network.module)
+    exact = copy.deepcopy(without_dropout(network).module)
     expected = outcome(exact, exact, X)
     for no_kernels in (False, True):
         monkeypatch.setattr("numba.config.DISABLE_JIT", no_kernels)
@@ -246,7 +325,7 @@ def test_dropout_acts_where_and_when_the_stock_layers_do(network, monkeypatch):
     monkeypatch.setattr("eegtl.networks.fast.layers.dropout_factors", lambda _, p, __: 1 / (1 - p))
     monkeypatch.setattr(nn.functional, "dropout", lambda x, p, on, _: x / (1 - p) if on else x)
     for index, drop in enumerate(layers(network.eval(), nn.Dropout)):
-        drop.p = 0.2 * (index + 1)
+        drop.p = 0.2 * (index % 3 + 1)
     assert_agree(network, trials(network))
     for drop in layers(network, nn.Dropout):
         drop.train()
@@ -264,7 +343,7 @@ def test_no_tensor_is_made_on_another_device(network):
 
 
 def test_autocast_stays_close_to_float32(network):
-    X = trials(network, 8).float()
+    X = trials(without_dropout(network), 8).float()
     expected = network.float().infer(X)
     with torch.autocast("cpu", torch.bfloat16):
         prepared = network.prepare(X)

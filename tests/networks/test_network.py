@@ -27,7 +27,7 @@ def notices(caplog):
     return lambda: [log.message for log in caplog.records if log.name.startswith("eegtl")]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "EEGTCNet", "ATCNet", "EEGConformer", "CTNet"])
 def test_state_dicts_load_either_way(name, notices):
     X = torch.randn(6, 3, 448)
     network = make(name)
@@ -43,7 +43,8 @@ def test_state_dicts_load_either_way(name, notices):
 
 
 @pytest.mark.parametrize(
-    ("name", "fast"), [*((name, True) for name in NAMES), ("EEGNet", False), ("SCCNet", True)]
+    ("name", "fast"),
+    [*((name, True) for name in [*NAMES, "EEGTCNet", "SCCNet"]), ("EEGNet", False)],
 )
 @pytest.mark.parametrize("n_trials", [1, 6])
 def test_the_head_finishes_what_the_features_begin(name, fast, n_trials):
@@ -86,6 +87,9 @@ def test_a_copy_shares_nothing():
         ("Deep4Net", {"first_pool_nonlin": "Tanh"}),
         ("Deep4Net", {"later_pool_nonlin": "Tanh"}),
         ("Deep4Net", {"batch_norm": False}),
+        ("EEGTCNet", {"activation": "ReLU"}),
+        ("EEGConformer", {"activation": "ReLU", "num_layers": 1}),
+        ("CTNet", {"activation_patch": "ReLU", "num_layers": 1}),
     ],
     ids=str,
 )

@@ -22,6 +22,7 @@ from eegtl.networks.fast.layers import (
     uses_batch_statistics,
 )
 from eegtl.networks.fast.plain import Plain, filtered_length
+from eegtl.networks.fast.threads import threads_for
 
 _CACHED_VALUES = 2**21  # the spectra that a convolution's backward pass works on at once
 
@@ -34,33 +35,30 @@ class Fused(Plain):
         self.used = _used_lanes(n_trials)
 
     def signal(self, trials: Tensor) -> Tensor:
-        x = _new(trials.shape[1], len(self.used), trials.shape[2])
-        if self.n_trials % LANES:
-            x[:, -1] = 0
-        for group, members in enumerate(trials.split(LANES)):
-            x[:, group, :, : len(members)] = members.permute(1, 2, 0)
-        return x
+        return _Signal.apply(trials)
 
     def trials(self, x: Tensor) -> Tensor:
-        return x.permute(1, 3, 0, 2).contiguous().flatten(0, 1)[: self.n_trials]
+        return _as_trials(x, self.n_trials)
 
     def mix(self, x: Tensor, weights: Tensor) -> Tensor:
         # In column order, because BLAS then finds the weights' gradient sooner.
         return (weights.T.contiguous().T @ x.flatten(1)).view(-1, *x.shape[1:])
 
     def filter(self, x: Tensor, taps: Tensor) -> Tensor:
-        n_taps = taps.shape[1]
-        blocks = _plan(filtered_length(x.shape[2], n_taps), n_taps, n_mixed=0)
-        responses = taps @ _tap_responses(blocks.length, n_taps).flatten(1)
-        return _Filter.apply(x, responses, blocks)
+        return _Filter.apply(x, *_filter_plan(x, taps))
+
+    def filter_elu_mix(self, x: Tensor, taps: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
+        return _FilterEluMix.apply(x, shifts, weights.contiguous(), *_filter_plan(x, taps))
 
     def convolve(self, x: Tensor, kernel: Tensor) -> Tensor:
         n_out, n_in, n_taps = kernel.shape
         blocks = _plan(x.shape[2] - n_taps + 1, n_taps, n_in * n_out / (n_in + n_out))
         return _Convolve.apply(x, kernel, blocks)
 
-    def norm_elu_mean(self, y: Tensor, offset: Tensor | None, norm: Model, size: int) -> Tensor:
-        return self._norm_pool(y, offset, norm, _Pool(kernels.ELU_MEAN, size))
+    def norm_elu_mean(
+        self, y: Tensor, offset: Tensor | None, norm: Model, size: int, stride: int | None = None
+    ) -> Tensor:
+        return self._norm_pool(y, offset, norm, _mean_pool(kernels.ELU_MEAN, size, stride or size))
 
     def norm_elu_max(self, y: Tensor, offset: Tensor | None, norm: Model, size: int) -> Tensor:
         return self._norm_pool(y, offset, norm, _Pool(kernels.ELU_MAX, size))
@@ -68,9 +66,7 @@ class Fused(Plain):
     def norm_square_mean(
         self, y: Tensor, offset: Tensor | None, norm: Model, size: int, stride: int
     ) -> Tensor:
-        cell = math.gcd(size, stride)  # the longest stretch that no window splits
-        pool = _Pool(kernels.SQUARE_MEAN, cell, size // cell, stride // cell)
-        return self._norm_pool(y, offset, norm, pool)
+        return self._norm_pool(y, offset, norm, _mean_pool(kernels.SQUARE_MEAN, size, stride))
 
     def dropout(self, x: Tensor, layer: nn.Dropout) -> Tensor:
         if not layer.training or layer.p in (0, 1):
@@ -89,6 +85,11 @@ class _Pool(NamedTuple):
     cell: int
     window: int = 1
     stride: int = 1
+
+
+def _mean_pool(kind: int, size: int, stride: int) -> _Pool:
+    cell = math.gcd(size, stride)  # the longest stretch that no window splits
+    return _Pool(kind, cell, size // cell, stride // cell)
 
 
 class _Blocks(NamedTuple):
@@ -121,6 +122,13 @@ def _plan(n_steps: int, n_taps: int, n_mixed: float) -> _Blocks:
 
     shortest = max(2, (n_taps - 1).bit_length())
     return min((_Blocks(2 ** (shortest + more), n_taps, n_steps) for more in range(4)), key=cost)
+
+
+def _filter_plan(x: Tensor, taps: Tensor) -> tuple[Tensor, _Blocks]:
+    """Return the filters' responses, and the blocks that they are for."""
+    n_taps = taps.shape[1]
+    blocks = _plan(filtered_length(x.shape[2], n_taps), n_taps, n_mixed=0)
+    return taps @ _tap_responses(blocks.length, n_taps).flatten(1), blocks
 
 
 def _angles(length: int) -> Tensor:
@@ -157,13 +165,32 @@ def _new(*shape: int) -> Tensor:
     return torch.empty(*shape, LANES, dtype=torch.float32)
 
 
+def _as_trials(x: Tensor, n_trials: int) -> Tensor:
+    return x.permute(1, 3, 0, 2).contiguous().flatten(0, 1)[:n_trials]
+
+
+class _Signal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, trials: Tensor) -> Tensor:
+        ctx.n_trials, n_channels, n_times = trials.shape
+        x = _new(n_channels, -(-ctx.n_trials // LANES), n_times)
+        kernels.to_lanes.on(threads_for(x.numel()), trials.contiguous(), x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, by_x: Tensor) -> Tensor:
+        return _as_trials(by_x, ctx.n_trials)
+
+
 class _Filter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, responses: Tensor, blocks: _Blocks) -> Tensor:
         spectra = _new(len(x), x.shape[1] * blocks.n_blocks, blocks.length)
         y = _new(*x.shape[:2], blocks.n_steps)
-        ctx.cutting = _roots(blocks.length), blocks.step, blocks.n_taps // 2, _new(blocks.length)
-        kernels.filter_forward(x, responses, *ctx.cutting, spectra, y)
+        ctx.n_threads = threads_for(x.numel())
+        scratch = _new(ctx.n_threads, blocks.length)
+        ctx.cutting = _roots(blocks.length), blocks.step, blocks.n_taps // 2, scratch
+        kernels.filter_forward.on(ctx.n_threads, x, responses, *ctx.cutting, spectra, y)
         ctx.save_for_backward(spectra, responses)
         ctx.shape = x.shape[:3]
         return y
@@ -173,10 +200,38 @@ class _Filter(torch.autograd.Function):
     def backward(ctx: Any, by_y: Tensor) -> tuple[Tensor | None, ...]:
         spectra, responses = ctx.saved_tensors
         by_x, by_responses = _new(*ctx.shape), _new(*responses.shape).zero_()
-        kernels.filter_backward(
-            by_y.contiguous(), spectra, responses, *ctx.cutting, by_responses, by_x
+        kernels.filter_backward.on(
+            ctx.n_threads, by_y.contiguous(), spectra, responses, *ctx.cutting, by_responses, by_x
         )
         return by_x, by_responses.sum(2), None
+
+
+class _FilterEluMix(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, shifts: Tensor, weights: Tensor, responses: Tensor, blocks: _Blocks
+    ) -> Tensor:
+        inputs = x, responses, shifts, weights
+        y = _new(len(weights), x.shape[1], blocks.n_steps).zero_()
+        ctx.n_threads = min(threads_for(x.numel() * len(responses)), len(responses))
+        scratch = _new(ctx.n_threads, 4, blocks.length)
+        ctx.cutting = _roots(blocks.length), blocks.step, blocks.n_taps // 2, scratch
+        kernels.filter_elu_mix_forward.on(ctx.n_threads, *inputs, *ctx.cutting, y)
+        ctx.save_for_backward(*inputs)
+        return y
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_y: Tensor) -> tuple[Tensor | None, ...]:
+        x, *parameters = ctx.saved_tensors
+        by_x = _new(len(x) if ctx.needs_input_grad[0] else 0, *x.shape[1:3]).zero_()
+        by_lane = [_new(*each.shape).zero_() for each in parameters]
+        n_threads = 1 if len(by_x) else ctx.n_threads
+        kernels.filter_elu_mix_backward.on(
+            n_threads, by_y.contiguous(), x, *parameters, *ctx.cutting, *by_lane, by_x
+        )
+        by_responses, by_shifts, by_weights = (each.sum(-1) for each in by_lane)
+        return by_x if len(by_x) else None, by_shifts, by_weights, by_responses, None
 
 
 def _responses(kernel: Tensor, length: int, sign: int) -> Tensor:
@@ -192,7 +247,9 @@ def _convolve(
     """Fill these rows of `y`, and return their spectra in `x`."""
     length = responses.shape[1]
     spectra = _new(length // 2, len(rows), 2 * len(x))
-    kernels.convolve(x, responses, _roots(length), cuts, rows.start, _new(2, length), spectra, y)
+    n_threads = threads_for(spectra.numel())
+    cutting = _roots(length), cuts, rows.start, _new(n_threads, 2, length)
+    kernels.convolve.on(n_threads, x, responses, *cutting, spectra, y)
     return spectra
 
 
@@ -225,7 +282,8 @@ class _Convolve(torch.autograd.Function):
         by_taps = by_y.new_zeros(n_taps, n_out * n_in)
         for rows, spectra in zip(ctx.chunks, kept, strict=True):
             by_products = _convolve(by_y, responses, cuts, rows, by_x)
-            kernels.response_gradient(by_products, spectra, by_responses)
+            n_threads = threads_for(spectra.numel())
+            kernels.response_gradient.on(n_threads, by_products, spectra, by_responses)
             by_taps.addmm_(factors, by_responses.flatten(1))
         return by_x if len(by_x) else None, by_taps.T.view_as(kernel), None
 
@@ -251,8 +309,11 @@ class _NormPool(torch.autograd.Function):
             moments = torch.stack([norm.running_mean - offset, norm.running_var])
         n_cells = y.shape[2] // pool.cell
         pooled = _new(*y.shape[:2], (n_cells - pool.window) // pool.stride + 1)
-        ctx.settings = float(norm.eps), tuple(pool), _new(n_cells), moments
-        kernels.norm_pool_forward(y, used, n_values, gain, bias, *ctx.settings, pooled)
+        ctx.n_threads = threads_for(y.numel())
+        ctx.settings = float(norm.eps), tuple(pool), _new(ctx.n_threads, n_cells), moments
+        kernels.norm_pool_forward.on(
+            ctx.n_threads, y, used, n_values, gain, bias, *ctx.settings, pooled
+        )
         if n_values:
             track(norm, BatchStatistics(moments[0] + offset, moments[1], n_values))
         ctx.save_for_backward(y, used, gain, bias)
@@ -264,7 +325,8 @@ class _NormPool(torch.autograd.Function):
     def backward(ctx: Any, by_pooled: Tensor) -> tuple[Tensor | None, ...]:
         y, used, gain, bias = ctx.saved_tensors
         by_y, by_affine = torch.empty_like(y), y.new_empty(2, len(y))
-        kernels.norm_pool_backward(
+        kernels.norm_pool_backward.on(
+            ctx.n_threads,
             by_pooled.contiguous(),
             y,
             used,

@@ -3,6 +3,9 @@
 A signal has shape (n_channels, n_groups, n_times, LANES): a group is LANES trials, and
 ``x[c, g]`` is one channel of them, a series that stays in the cache while a kernel works on it.
 Kernels allocate nothing: they fill their last arguments.
+
+Each thread calls a kernel with its `team`, (its number, the number of threads), and has its own
+row of the scratch arrays. No sum is divided among threads, so their number changes no result.
 """
 
 # Numba infers the types.
@@ -13,22 +16,52 @@ import math
 from numba import uintp
 
 from eegtl.networks.fast.lanes import (
+    LANES,
     Floats1,
     Floats2,
     Floats3,
     Floats4,
     FourInts,
     Kernel,
+    TwoInts,
     exp_negative,
     fill,
     helper,
     if_less,
+    load,
     prefetch,
     total,
+    transpose,
     vectors,
 )
 
 ELU_MEAN, ELU_MAX, SQUARE_MEAN = range(3)
+
+
+@helper
+def _share(count, team):
+    """Return this thread's part of ``range(count)``."""
+    thread, n_threads = team
+    return range(count * thread // n_threads, count * (thread + 1) // n_threads)
+
+
+@Kernel
+def to_lanes(team: TwoInts, trials: Floats3, x: Floats4) -> None:
+    """Lay out `trials` (n_trials, n_channels, n_times) as a signal, with zeros in unused lanes."""
+    n_trials, n_channels, n_times = trials.shape
+    signal, n_whole = vectors(x), n_times - n_times % LANES
+    for c in _share(n_channels, team):
+        for g in range(x.shape[1]):
+            first, n_used = g * LANES, min(LANES, n_trials - g * LANES)
+            for t in range(0, n_whole, LANES):
+                square = signal[c, g, t:]
+                for lane in range(LANES):
+                    start = ((first + lane) * n_channels + c) * n_times + t
+                    square[lane] = load(trials, start) if lane < n_used else fill(0)
+                transpose(square)
+            for t in range(n_whole, n_times):
+                for lane in range(LANES):
+                    x[c, g, t, lane] = trials[first + lane, c, t] if lane < n_used else 0
 
 
 @helper
@@ -140,12 +173,13 @@ def _add_product(sums, z, cos, sin):
 
 @Kernel
 def convolve(
+    team: TwoInts,
     x: Floats4,
     responses: Floats3,
     roots: Floats2,
     cuts: FourInts,
     first_row: int,
-    blocks: Floats3,
+    scratch: Floats4,
     spectra: Floats4,
     y: Floats4,
 ) -> None:
@@ -155,10 +189,14 @@ def convolve(
     shape (n_out, length, n_in), and the input's `spectra` (n_frequencies, n_rows, 2 * n_in,
     LANES) are kept; in both, real and imaginary parts alternate.
     """
-    x, blocks, spectra, y = vectors(x), vectors(blocks), vectors(spectra), vectors(y)
+    thread, n_threads = team
+    x, blocks, spectra, y = vectors(x), vectors(scratch)[thread], vectors(spectra), vectors(y)
     n_blocks, step, taken, given = cuts
     n, first, second = len(spectra), blocks[0], blocks[1]
+    together = n_blocks if len(y) and given > step else 1  # rows whose outputs overlap
     for row in range(spectra.shape[1]):
+        if (first_row + row) // together % n_threads != thread:
+            continue
         g, b = divmod(first_row + row, n_blocks)
         for i in range(len(x)):
             _cut(x[i, g], b * step, taken, first)
@@ -185,11 +223,13 @@ def _add_correlation(sums, a, b):
 
 
 @Kernel
-def response_gradient(by_products: Floats4, spectra: Floats4, by_responses: Floats3) -> None:
+def response_gradient(
+    team: TwoInts, by_products: Floats4, spectra: Floats4, by_responses: Floats3
+) -> None:
     """Fill `by_responses` (length, n_out, n_in), given spectra as `convolve` keeps them."""
     by_products, spectra = vectors(by_products), vectors(spectra)
     _, n_out, n_in = by_responses.shape
-    for f in range(len(spectra)):
+    for f in _share(len(spectra), team):
         a, b, real, imag = by_products[f], spectra[f], by_responses[2 * f], by_responses[2 * f + 1]
         for pair in range((n_out + 1) // 2):
             o, next_o = 2 * pair, max(0, min(2 * pair + 1, n_out - 1))
@@ -205,12 +245,13 @@ def response_gradient(by_products: Floats4, spectra: Floats4, by_responses: Floa
 
 @Kernel
 def filter_forward(
+    team: TwoInts,
     x: Floats4,
     responses: Floats2,
     roots: Floats2,
     step: int,
     padding: int,
-    block: Floats2,
+    scratch: Floats3,
     spectra: Floats4,
     y: Floats4,
 ) -> None:
@@ -218,9 +259,9 @@ def filter_forward(
 
     The blocks' `spectra`, shape (n_channels, n_rows, length, LANES), are kept.
     """
-    x, block, spectra, y = vectors(x), vectors(block), vectors(spectra), vectors(y)
+    x, block, spectra, y = vectors(x), vectors(scratch)[team[0]], vectors(spectra), vectors(y)
     n, n_blocks = len(block) // 2, spectra.shape[1] // x.shape[1]
-    for c in range(len(x)):
+    for c in _share(len(x), team):
         for row in range(spectra.shape[1]):
             (g, b), spectrum = divmod(row, n_blocks), spectra[c, row]
             _cut(x[c, g], b * step - padding, 2 * n, spectrum)
@@ -236,21 +277,22 @@ def filter_forward(
 
 @Kernel
 def filter_backward(
+    team: TwoInts,
     by_y: Floats4,
     spectra: Floats4,
     responses: Floats2,
     roots: Floats2,
     step: int,
     padding: int,
-    block: Floats2,
+    scratch: Floats3,
     by_responses: Floats3,
     by_x: Floats4,
 ) -> None:
     """Add each lane's gradient to `by_responses`, and fill `by_x`."""
-    by_y, spectra, block = vectors(by_y), vectors(spectra), vectors(block)
+    by_y, spectra, block = vectors(by_y), vectors(spectra), vectors(scratch)[team[0]]
     by_responses, by_x = vectors(by_responses), vectors(by_x)
     n, n_blocks = len(block) // 2, spectra.shape[1] // by_y.shape[1]
-    for c in range(len(by_y)):
+    for c in _share(len(by_y), team):
         for row in range(spectra.shape[1]):
             (g, b), spectrum = divmod(row, n_blocks), spectra[c, row]
             _cut(by_y[c, g], b * step, step, block)
@@ -290,8 +332,120 @@ def _elu(z):
     return if_less(0.0, z, z, exp_negative(z) - 1.0)
 
 
+@helper
+def _filter_block(spectrum, response, roots, block):
+    """Fill `block` with the filtered samples of the block that has this spectrum."""
+    n = len(block) // 2
+    for f in range(n):
+        block[f], block[n + f] = _times(
+            (spectrum[f], spectrum[n + f]), response[f], response[n + f]
+        )
+    _transform_back(block, roots, block)
+
+
+@Kernel
+def filter_elu_mix_forward(
+    team: TwoInts,
+    x: Floats4,
+    responses: Floats2,
+    shifts: Floats1,
+    weights: Floats2,
+    roots: Floats2,
+    step: int,
+    padding: int,
+    scratch: Floats4,
+    y: Floats4,
+) -> None:
+    """Add `Plain.filter_elu_mix` to `y`. No more than a block of the filtered signals exists."""
+    x, blocks, y = vectors(x), vectors(scratch)[team[0]], vectors(y)
+    spectrum, block, depth = blocks[0], blocks[1], len(weights) // len(responses)
+    for g in range(x.shape[1]):
+        for start in range(0, y.shape[2], step):
+            n_given = min(step, y.shape[2] - start)
+            for c in range(len(x)):
+                _cut(x[c, g], start - padding, len(spectrum), spectrum)
+                _transform(spectrum, roots, x[min(c + 1, len(x) - 1), g, start:])
+                for k in _share(len(responses), team):
+                    _filter_block(spectrum, responses[k], roots, block)
+                    shift = fill(shifts[k])
+                    for t in range(n_given):
+                        block[t] = _elu(block[t] + shift)
+                    for o in range(k * depth, (k + 1) * depth):
+                        series, weight = y[o, g, start:], fill(weights[o, c])
+                        for t in range(n_given):
+                            series[t] += block[t] * weight
+
+
+@Kernel
+def filter_elu_mix_backward(
+    team: TwoInts,
+    by_y: Floats4,
+    x: Floats4,
+    responses: Floats2,
+    shifts: Floats1,
+    weights: Floats2,
+    roots: Floats2,
+    step: int,
+    padding: int,
+    scratch: Floats4,
+    by_responses: Floats3,
+    by_shifts: Floats2,
+    by_weights: Floats3,
+    by_x: Floats4,
+) -> None:
+    """Filter each block again, and add each lane's gradients to the last four arguments.
+
+    `by_x` may be empty. Otherwise there must be one thread, since it sums over the filters.
+    """
+    by_y, x, blocks, by_x = vectors(by_y), vectors(x), vectors(scratch)[team[0]], vectors(by_x)
+    by_responses, by_shifts = vectors(by_responses), vectors(by_shifts)
+    by_weights = vectors(by_weights)
+    spectrum, block, slopes, by_block = blocks[0], blocks[1], blocks[2], blocks[3]
+    n, depth = len(block) // 2, len(weights) // len(responses)
+    for g in range(x.shape[1]):
+        for start in range(0, by_y.shape[2], step):
+            n_given = min(step, by_y.shape[2] - start)
+            for c in range(len(x)):
+                _cut(x[c, g], start - padding, 2 * n, spectrum)
+                _transform(spectrum, roots, x[min(c + 1, len(x) - 1), g, start:])
+                for k in _share(len(responses), team):
+                    _filter_block(spectrum, responses[k], roots, block)
+                    shift = fill(shifts[k])
+                    for t in range(n_given):
+                        z = block[t] + shift
+                        slopes[t] = slope = exp_negative(z)
+                        block[t] = if_less(0.0, z, z, slope - 1.0)
+                    for t in range(2 * n):
+                        by_block[t] = fill(0)
+                    for o in range(k * depth, (k + 1) * depth):
+                        by_series, weight = by_y[o, g, start:], fill(weights[o, c])
+                        by_weight = by_shift = fill(0)
+                        for t in range(n_given):
+                            by_z = by_series[t] * weight * slopes[t]
+                            by_weight += by_series[t] * block[t]
+                            by_shift += by_z
+                            by_block[t] += by_z
+                        by_weights[o, c] += by_weight
+                        by_shifts[k] += by_shift
+                    _transform(by_block, roots, by_block)
+                    for f in range(n):
+                        sums = by_responses[k, f], by_responses[k, n + f]
+                        by_responses[k, f], by_responses[k, n + f] = _add_correlation(
+                            sums, (by_block[f], by_block[n + f]), (spectrum[f], spectrum[n + f])
+                        )
+                    if len(by_x):
+                        for f in range(n):
+                            cos, sin = responses[k, f], -responses[k, n + f]
+                            block[f], block[n + f] = _times(
+                                (by_block[f], by_block[n + f]), cos, sin
+                            )
+                        _transform_back(block, roots, block)
+                        _paste(block, start - padding, 2 * n, 2 * n, by_x[c, g])
+
+
 @Kernel
 def norm_pool_forward(
+    team: TwoInts,
     y: Floats4,
     used: Floats2,
     n_values: int,
@@ -299,7 +453,7 @@ def norm_pool_forward(
     bias: Floats1,
     eps: float,
     pool: FourInts,
-    cells: Floats2,
+    scratch: Floats3,
     moments: Floats2,
     pooled: Floats4,
 ) -> None:
@@ -309,9 +463,9 @@ def norm_pool_forward(
     0. `pool` is (kind, cell, window, stride): each `cell` samples are reduced to one value, and
     a `window` of those is averaged every `stride`.
     """
-    y, used, cells, pooled = vectors(y), vectors(used), vectors(cells), vectors(pooled)
+    y, used, cells, pooled = vectors(y), vectors(used), vectors(scratch)[team[0]], vectors(pooled)
     kind, cell, window, stride = pool
-    for c in range(len(y)):
+    for c in _share(len(y), team):
         if n_values:
             moments[0, c], moments[1, c] = _moments(y[c], used, n_values)
         mean, shift = fill(moments[0, c]), fill(bias[c])
@@ -336,6 +490,7 @@ def norm_pool_forward(
 
 @Kernel
 def norm_pool_backward(
+    team: TwoInts,
     by_pooled: Floats4,
     y: Floats4,
     used: Floats2,
@@ -344,16 +499,16 @@ def norm_pool_backward(
     bias: Floats1,
     eps: float,
     pool: FourInts,
-    cells: Floats2,
+    scratch: Floats3,
     moments: Floats2,
     by_affine: Floats2,
     by_y: Floats4,
 ) -> None:
     """Fill `by_y`, and `by_affine` with the gradients of the gains and of the biases."""
     by_pooled, y, used = vectors(by_pooled), vectors(y), vectors(used)
-    cells, by_y = vectors(cells), vectors(by_y)
+    cells, by_y = vectors(scratch)[team[0]], vectors(by_y)
     kind, cell, window, stride = pool
-    for c in range(len(y)):
+    for c in _share(len(y), team):
         precision = 1 / math.sqrt(moments[1, c] + eps)
         mean, scale, shift = fill(moments[0, c]), fill(gain[c] * precision), fill(bias[c])
         by_gain = by_bias = 0.0

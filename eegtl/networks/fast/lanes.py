@@ -25,6 +25,8 @@ from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 from torch import Tensor
 
+from eegtl.networks.fast.threads import in_parallel
+
 LANES = 16
 
 # Numba's stubs lack some options, and misdescribe an intrinsic's arguments.
@@ -36,6 +38,7 @@ Floats1: TypeAlias = Annotated[Any, types.float32[::1]]
 Floats2: TypeAlias = Annotated[Any, types.float32[:, ::1]]
 Floats3: TypeAlias = Annotated[Any, types.float32[:, :, ::1]]
 Floats4: TypeAlias = Annotated[Any, types.float32[:, :, :, ::1]]
+TwoInts: TypeAlias = Annotated[tuple[int, int], types.UniTuple(types.int64, 2)]
 FourInts: TypeAlias = Annotated[tuple[int, int, int, int], types.UniTuple(types.int64, 4)]
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -127,6 +130,39 @@ def prefetch(_, series, index):
 
 
 @intrinsic
+def load(_, array, start):
+    """Return LANES consecutive values of a contiguous float32 array, counted as if it were flat."""
+
+    def lower(context, builder, signature, values):
+        data = context.make_array(array)(context, builder, values[0]).data
+        place = builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
+        return builder.load(place, align=4)
+
+    return _LANES(array, start), lower
+
+
+@intrinsic
+def transpose(_, series):
+    """Transpose the square that the first LANES vectors of a series make."""
+
+    def lower(context, builder, signature, values):
+        data = context.make_array(series)(context, builder, values[0]).data
+        places = [builder.gep(data, [ir.IntType(32)(row)]) for row in range(LANES)]
+        rows, half = [builder.load(place, align=4) for place in places], LANES // 2
+        zipped = [lane + source for lane in range(LANES) for source in (0, LANES)]
+        # Each round moves one bit of a value's row into its lane, and one the other way.
+        for _ in range(half.bit_length()):
+            pairs, rows = zip(rows[:half], rows[half:], strict=True), []
+            for a, b in pairs:
+                rows += [_pick(builder, a, b, zipped[:LANES]), _pick(builder, a, b, zipped[LANES:])]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=4)
+        return context.get_dummy_value()
+
+    return types.none(series), lower
+
+
+@intrinsic
 def fill(_, number):
     """Return `number` in every lane."""
     return _LANES(number), lambda *call: next(_operands(*call))
@@ -198,7 +234,12 @@ class Kernel:
         function.__qualname__ += f"_{_own_digest()}"
 
     def __call__(self, *arguments: Any) -> None:
-        self.compiled(*[a.numpy() if isinstance(a, Tensor) else a for a in arguments])
+        self.compiled(*_arrays(arguments))
+
+    def on(self, n_threads: int, *arguments: Any) -> None:
+        """Call it in each thread, with (that thread's number, `n_threads`) before the arguments."""
+        compiled, arrays = self.compiled, _arrays(arguments)
+        in_parallel(lambda thread: compiled((thread, n_threads), *arrays), n_threads)
 
     @cached_property
     def compiled(self) -> Callable[..., None]:
@@ -218,6 +259,10 @@ class Kernel:
             cached.disable_compile()
             return cached
         return njit(signature, **_OPTIONS)(self.function)
+
+
+def _arrays(arguments: tuple[Any, ...]) -> list[Any]:
+    return [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
 
 
 @cache

@@ -69,8 +69,12 @@ def scale_and_shift(norm: Model, batch: BatchStatistics | None) -> tuple[Tensor,
 
 def combined_convolution(model: Model) -> tuple[Tensor, Tensor]:
     """Return the kernel (n_filters, n_chans, n_taps) and bias of the first two filters."""
-    temporal = model.conv_time_spat.conv_time
-    spatial = model.conv_time_spat.conv_spat.weight.squeeze(2)
+    both = model.conv_time_spat
+    return merged_filters(both.conv_time, both.conv_spat.weight.squeeze(2))
+
+
+def merged_filters(temporal: Model, spatial: Tensor) -> tuple[Tensor, Tensor]:
+    """Merge a convolution in time with the weights (n_out, n_filters, n_chans) that follow it."""
     with full_precision(spatial):
         return spatial.mT @ temporal.weight.flatten(1), spatial.sum(2) @ temporal.bias
 

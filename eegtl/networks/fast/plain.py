@@ -43,13 +43,28 @@ class Plain:
         spectra = torch.fft.rfft(x, n_fft) * torch.fft.rfft(taps.flip(1), n_fft)
         return torch.fft.irfft(spectra, n_fft).narrow(2, delay, filtered_length(n_times, n_taps))
 
+    def filter_elu_mix(self, x: Tensor, taps: Tensor, shifts: Tensor, weights: Tensor) -> Tensor:
+        """Filter every channel with each row of `taps`, add its shift, apply ELU, and mix.
+
+        `weights` has shape (n_filters * depth, n_channels): `depth` rows for each filter.
+        """
+        outputs = []
+        for own_taps, shift, own_weights in zip(
+            taps, shifts, weights.chunk(len(taps)), strict=True
+        ):
+            activity = nn.functional.elu(self.filter(x, own_taps[None]) + shift)
+            outputs.append(self.mix(activity, own_weights))
+        return torch.cat(outputs, 1)
+
     def convolve(self, x: Tensor, kernel: Tensor) -> Tensor:
         """Convolve across channels, without padding; `kernel` is (n_out, n_in, n_taps)."""
         return nn.functional.conv1d(x, kernel)
 
-    def norm_elu_mean(self, y: Tensor, offset: Tensor | None, norm: Model, size: int) -> Tensor:
+    def norm_elu_mean(
+        self, y: Tensor, offset: Tensor | None, norm: Model, size: int, stride: int | None = None
+    ) -> Tensor:
         """Add an `offset` to each channel; then batch norm, ELU and an average pool."""
-        return _mean_pool(nn.functional.elu(_normalise(y, offset, norm)), size, size)
+        return _mean_pool(nn.functional.elu(_normalise(y, offset, norm)), size, stride or size)
 
     def norm_elu_max(self, y: Tensor, offset: Tensor | None, norm: Model, size: int) -> Tensor:
         """The same with a max pool, which can go before the ELU."""
@@ -58,7 +73,7 @@ class Plain:
     def norm_square_mean(
         self, y: Tensor, offset: Tensor | None, norm: Model, size: int, stride: int
     ) -> Tensor:
-        """The same with a square, and an average pool whose windows may overlap."""
+        """The same with a square for the ELU."""
         return _mean_pool(_normalise(y, offset, norm).square(), size, stride)
 
     def dropout(self, x: Tensor, layer: nn.Dropout) -> Tensor:
