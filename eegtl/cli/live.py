@@ -9,6 +9,7 @@ from pathlib import Path
 
 from eegtl.cli.predict import add_decoding_arguments, check_decoding_outputs
 from eegtl.errors import EegtlError
+from eegtl.startup import decoding_only
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     layout.add_argument("--unit", choices=("V", "mV", "uV", "nV"))
 
 
+@decoding_only()
 def run(arguments: argparse.Namespace) -> None:
     if arguments.eeg is None:
         from eegtl.decoding.live.lsl import sources

@@ -4,8 +4,10 @@ import argparse
 import logging
 import warnings
 from pathlib import Path
+from typing import Any
 
 from eegtl.outputs import check_output
+from eegtl.startup import decoding_only
 
 logger = logging.getLogger(__name__)
 
@@ -53,8 +55,17 @@ def check_decoding_outputs(arguments: argparse.Namespace, *others: Path | None) 
         check_output("--save", arguments.save, used, mark=MARK, inside="decoder.json")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def reading_settings(words: list[str]) -> dict[str, Any]:
+    """Return `data.KEY=VALUE` words as a mapping. Hydra's parser loads only if there are any."""
+    if not words:
+        return {}
     from eegtl.api.overrides import data_overrides
+
+    return data_overrides(words)
+
+
+@decoding_only()
+def run(arguments: argparse.Namespace) -> None:
     from eegtl.data.load import load_recording
     from eegtl.decoding.decoder import load
     from eegtl.decoding.recording import decode_recording
@@ -62,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     check_decoding_outputs(arguments, arguments.file, arguments.events)
     decoder = load(arguments.decoder)
-    reading = data_overrides(arguments.settings)
+    reading = reading_settings(arguments.settings)
     trials = load_recording(
         arguments.file, decoder.info, arguments.events, arguments.unlabelled_marker, reading
     )

@@ -17,6 +17,7 @@ from eegtl import registry
 from eegtl.errors import EegtlError, check_choice, unknown_name
 from eegtl.networks.sizes import shrunk_sizes
 from eegtl.networks.spec import NetworkSpec
+from eegtl.startup import model_class_alone
 
 _SHAPE = ("n_chans", "n_outputs", "n_times")
 _SET_BY_THE_DATA = {*_SHAPE, "sfreq", "chs_info", "input_window_seconds"}
@@ -29,6 +30,8 @@ def network_class(name: str) -> type[nn.Module]:
         return own
     if "." in name:
         raise registry.not_imported(name)
+    if alone := model_class_alone(name):
+        return alone
     with warnings.catch_warnings():
         # Importing braindecode builds montages under names that MNE has deprecated.
         warnings.filterwarnings("ignore", "Montage name", FutureWarning)

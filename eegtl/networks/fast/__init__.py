@@ -13,6 +13,7 @@ from torch import Tensor
 from eegtl.networks.fast import deep, eegnet, front_ends, shallow, single
 from eegtl.networks.fast.layers import Model
 from eegtl.networks.fast.plain import Plain
+from eegtl.startup import only_decodes
 
 _FEWEST_FOR_KERNELS = 8  # raw trials; fewer leave most of the kernels' lanes idle
 
@@ -76,8 +77,8 @@ def operations(X: Tensor, compiled: bool) -> Plain:
 
 
 def infers_on_kernels(X: Tensor) -> bool:
-    """Whether the kernels are wanted for these raw trials."""
-    return len(X) >= _FEWEST_FOR_KERNELS
+    """Whether the kernels are wanted for these raw trials. One session would not repay loading."""
+    return len(X) >= _FEWEST_FOR_KERNELS and not only_decodes()
 
 
 def load_kernels() -> None:
