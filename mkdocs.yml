@@ -35,6 +35,7 @@ nav:
   - Start: index.md
   - Your data:
       - data.md
+      - checks.md
       - datasets.md
       - borrowing.md
   - Experiments:

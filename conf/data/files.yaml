@@ -15,6 +15,7 @@ resample: auto
 channels: auto
 bad_channels: auto
 reject_by_annotation: auto
+interleave: auto
 frequencies: auto
 grid: auto
 unit: auto

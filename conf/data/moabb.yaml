@@ -13,4 +13,5 @@ causal: auto
 resample: auto
 channels: auto
 bad_channels: auto
+interleave: auto    # auto: where MOABB is known to deliver the trials sorted by class
 frequencies: auto

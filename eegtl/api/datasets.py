@@ -9,8 +9,10 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from eegtl.api.configs import CONF, data_preset, listed, options, plain
+from eegtl.data.alerts import warn_of_data
 from eegtl.data.borrowing import as_sources_for, borrow_for, load_for_recording, size_in_words
 from eegtl.data.load import load_dataset, make_dataset
+from eegtl.data.paradigms import cue_time
 from eegtl.data.recording import naming
 from eegtl.data.settings import DataSettings, resolve_settings
 from eegtl.data.sources import moabb
@@ -58,6 +60,12 @@ def load_data(cfg: DictConfig, key: str = "data", paradigm: str | None = None) -
     else:
         dataset = load_for_recording(resolved, Path(str(cfg.like)).expanduser())
     info = dataset[0].info
+    if cfg.protocol == "fit" and cfg.like is None and info.window and cue_time(info.window[0]):
+        warn_of_data(
+            f"The decoder will cut its trials {info.window[0]:g} to {info.window[1]:g} s after "
+            f"each marker, as in {info.dataset}. If your markers mark the cue and not the start "
+            f"of the trial, that is too late: fit with like=YOUR_RECORDING."
+        )
     _, n_chans, n_times = dataset[0].X.shape
     logger.info(
         f"{info.dataset}{' (simulated)' if info.simulated else ''}: "

@@ -1,7 +1,6 @@
 """Sources from one dataset for the targets of another."""
 
 import logging
-import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from eegtl.data.markers import match_usual_markers
 from eegtl.data.montage import derivation_matrix, electrodes, guesses
 from eegtl.data.names import listing, loose
 from eegtl.data.overlap import check_names_apart, check_signals_apart
-from eegtl.data.paradigms import class_frequencies, default_band, usual_class
+from eegtl.data.paradigms import class_frequencies, cue_time, default_band, usual_class
 from eegtl.data.preprocess import no_trials, rescale_onset
 from eegtl.data.recording import Findings, Recording, naming
 from eegtl.data.sessions import make_sessions
@@ -30,8 +29,6 @@ from eegtl.data.sources.moabb import known_markers
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.errors import EegtlError
 
-# A window that starts this late counts from the start of the trial, not from the cue.
-_LATE_SECONDS = 2
 _HIGHEST_SHARE_OF_RATE = 0.45
 # Up to this share of guessed channels does no harm, and keeps the montage whole and symmetric.
 _FEW_GUESSES = 0.25
@@ -114,7 +111,7 @@ def load_for_recording(settings: DataSettings, path: Path) -> list[Trials]:
         # Trials that came already cut and filtered do not tell the decoder how to make new ones.
         start = own.start or 0.0
         seconds = own.window[1] - start if own.window else seconds
-        window = start - _cue(start), start - _cue(start) + seconds
+        window = start - cue_time(start), start - cue_time(start) + seconds
         band = band if own.window else band or default_band(own.paradigm, own.frequencies, sfreq)
     info = replace(
         own,
@@ -198,7 +195,7 @@ def _sessions_like(
     # Trials that do not say where they start are taken to start where the source's do.
     start = own_start
     if like.start is not None and not keep_start:
-        start = _cue(own_start) + like.start - _cue(like.start)
+        start = cue_time(own_start) + like.start - cue_time(like.start)
     window = start, start + seconds
     steps = [f"{window[0]:g} to {window[1]:g} s from its markers"]
     if not first.continuous:
@@ -236,11 +233,6 @@ def _sessions_like(
             findings.warn(trials.name, f"{n_lost} trial(s) with NaN or infinity are left out.")
     findings.warnings += [(_STEP, step) for step in steps]
     return converted, findings
-
-
-def _cue(start: float) -> float:
-    """The time of the cue after the marker, going by the start of a dataset's window."""
-    return float(math.floor(start)) if start >= _LATE_SECONDS else 0.0
 
 
 def _below_nyquist(band: tuple[float, float] | None, sfreq: float) -> tuple[float, float] | None:

@@ -1,11 +1,11 @@
 """What must hold for a whole dataset before anything is trained on it."""
 
-from collections import Counter
 from collections.abc import Sequence
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 import numpy as np
 
+from eegtl.data.audit import audit
 from eegtl.data.channels import find_channels
 from eegtl.data.names import listing, natural_key
 from eegtl.data.paradigms import usual_class
@@ -15,8 +15,6 @@ from eegtl.data.sessions import harmonise
 from eegtl.data.settings import DataSettings, parse_settings
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError, unknown_name
-
-_FINGERPRINT_SAMPLES = 48
 
 
 def make_dataset(sessions: Sequence[Trials], *, bad_channels: str = "drop") -> list[Trials]:
@@ -70,7 +68,7 @@ def finish_dataset(
     _check_classes(dataset, settings, findings)
     for trials in dataset:
         _check_speller(trials)
-    _warn_of_copies(dataset, findings)
+    findings.add(audit(dataset))
     return dataset
 
 
@@ -133,32 +131,3 @@ def _check_speller(trials: Trials) -> None:
                 f"The stimuli of {trials.name} run from {trials.stimulus.min()} to "
                 f"{trials.stimulus.max()}, but those of data.grid run from 1 to {n_stimuli}."
             )
-
-
-def shared_trials(dataset: Sequence[Trials]) -> Counter[tuple[int, int]]:
-    """Count the trials with the same signal, by the positions of the two sessions."""
-    owners: dict[bytes, list[int]] = {}
-    for index, trials in enumerate(dataset):
-        for fingerprint in _fingerprints(trials):
-            owners.setdefault(fingerprint, []).append(index)
-    return Counter(pair for indices in owners.values() for pair in combinations(indices[:8], 2))
-
-
-def _warn_of_copies(dataset: Sequence[Trials], findings: Findings) -> None:
-    for (first, second), count in sorted(shared_trials(dataset).items()):
-        findings.warn(
-            f"{dataset[first].name} and {dataset[second].name}",
-            f"{count} trial(s) hold the same signal. Testing on one after training on the other "
-            "leaks; leave a copy out.",
-        )
-
-
-def _fingerprints(trials: Trials) -> set[bytes]:
-    """Return the rank order of some of each trial's slopes, which no gain or offset changes."""
-    _, n_chans, n_times = trials.X.shape
-    positions = np.unique(np.linspace(0, n_chans * (n_times - 1) - 1, _FINGERPRINT_SAMPLES) // 1)
-    chans, times = np.divmod(positions.astype(int), n_times - 1)
-    slopes = trials.X[:, chans, times + 1] - trials.X[:, chans, times]
-    # With few distinct values (a flat or tiny trial), equal orders would be chance.
-    distinct = np.count_nonzero(np.diff(np.sort(slopes, axis=1), axis=1), axis=1) >= 20
-    return {order.tobytes() for order in slopes[distinct].argsort(axis=1).astype(np.uint8)}

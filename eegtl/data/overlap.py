@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from eegtl.arrays import FloatArray
-from eegtl.data.checks import shared_trials
+from eegtl.data.audit.copies import shared_trials
 from eegtl.data.names import loose
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError

@@ -1,5 +1,6 @@
 """What each paradigm assumes when the settings do not say."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -25,6 +26,8 @@ _SPELLINGS: dict[str, dict[str, tuple[str, ...]]] = {
 }
 # Lower numbers are class codes far more often than flicker rates.
 _LOWEST_FREQUENCY = 4.0
+# A window that starts this late counts from the start of the trial, not from the cue.
+_LATE_SECONDS = 2
 
 
 def usual_class(marker: str, paradigm: str, frequencies: Sequence[float] = ()) -> str | None:
@@ -59,6 +62,11 @@ def default_band(paradigm: str, frequencies: Sequence[float], sfreq: float) -> t
     else:
         low, high = (8, 32) if paradigm == "mi" else (1, 20)
     return float(low), float(min(high, 0.45 * sfreq))
+
+
+def cue_time(start: float) -> float:
+    """Return the time of the cue after the marker, going by the start of a dataset's window."""
+    return float(math.floor(start)) if start >= _LATE_SECONDS else 0.0
 
 
 def class_order(counts: Mapping[str, int], paradigm: str) -> tuple[str, ...]:

@@ -15,7 +15,8 @@ from eegtl.data.preprocess import cut_trials, rescale_onset
 from eegtl.data.recording import Findings, Recording, naming
 from eegtl.data.settings import DataSettings
 from eegtl.data.signal import resample_trials, window_samples
-from eegtl.data.trials import TrialInfo, Trials, classes_present
+from eegtl.data.trials import TrialInfo, Trials, classes_present, in_mixed_order
+from eegtl.digest import digest
 from eegtl.errors import EegtlError
 
 # Longer than any filter's memory or any response, so that runs never seem to overlap.
@@ -49,9 +50,8 @@ def make_sessions(
     sessions = []
     for session in list(runs):
         names, parts = zip(*runs.pop(session), strict=True)
-        sessions.append(
-            _join(harmonise(parts, names, findings, bad_channels=settings.bad_channels))
-        )
+        joined = _join(harmonise(parts, names, findings, bad_channels=settings.bad_channels))
+        sessions.append(in_mixed_order(joined, findings) if settings.interleave else joined)
     return sessions, findings
 
 
@@ -177,6 +177,11 @@ def _length(parts: Sequence[Trials], names: Sequence[str], info: TrialInfo) -> i
 
 
 def _converted(part: Trials, info: TrialInfo, n_times: int) -> Trials:
+    if part.info == info and part.X.shape[2] == n_times:
+        same = replace(part, info=info)
+        if "digest" in vars(part) and digest(part.info) == digest(info):
+            vars(same)["digest"] = part.digest  # hashing the signal again would take long
+        return same
     X, onset = part.X, part.onset
     rows = find_channels(info.ch_names, part.info.ch_names)
     if None in rows:

@@ -22,7 +22,7 @@ AXES = ("trials", "channels", "times")
 _FILE_KEYS = ("unit", "sfreq", "marker_column", "columns", "stream", "variables", "axes")
 _KEYWORDS = (
     *("name", "paradigm", "events", "window", "band", "causal", "resample", "channels"),
-    *("frequencies", "grid", "unit", "axes"),
+    *("frequencies", "grid", "unit", "axes", "interleave"),
 )
 VARIABLES = ("X", "y", "sfreq", "ch_names", "unit", "tmin", "stimulus", "character", "events")
 
@@ -50,6 +50,7 @@ class DataSettings:
     channels: tuple[str, ...] | None = None
     bad_channels: Literal["drop", "interpolate"] = "drop"
     reject_by_annotation: bool = False
+    interleave: bool | None = None
     frequencies: tuple[float, ...] | None = None
     grid: tuple[str, ...] | None = None
 
@@ -290,6 +291,7 @@ _PARSERS: dict[str, tuple[Callable[[Any], object], str]] = {
     "channels": (_texts, "a list of channel names"),
     "bad_channels": _choice("bad_channels", "drop", "interpolate"),
     "reject_by_annotation": (_flag, "true or false"),
+    "interleave": (_flag, "true or false"),
     "frequencies": (lambda value: tuple(map(_positive, _list(value))), "a list of rates in Hz"),
     "grid": (_grid, "a list of the speller's rows, all of one length"),
     "pattern": (_text, "a path such as 'S{subject}/run{run}.edf', in quotes"),

@@ -12,6 +12,7 @@ from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.files import arrays, mne_files
 from eegtl.data.info import Paradigm, TrialInfo
 from eegtl.data.names import as_text
+from eegtl.data.order import follows_class, interleaved
 from eegtl.data.paradigms import class_order
 from eegtl.data.preprocess import cut_trials, no_trials
 from eegtl.data.recording import Findings, Recording, naming
@@ -129,6 +130,7 @@ class Trials:
             raise EegtlError(f"Expected mne.Epochs, not {type(epochs).__name__}.")
         recording, parsed = mne_files.from_epochs(epochs), keyword_settings(settings)
         if y is not None:
+            mne_files.check_labels(epochs, np.size(y))
             variables = {"X": recording.signal, "y": y, "sfreq": recording.sfreq}
             markers = arrays.from_variables(variables, keyword_settings({})).markers
             recording = replace(recording, markers=markers)
@@ -218,6 +220,18 @@ def classes_present(parts: Sequence[Trials]) -> tuple[str, ...]:
     return class_order(+counts, parts[0].info.paradigm)
 
 
+def in_mixed_order(trials: Trials, findings: Findings) -> Trials:
+    """Interleave the classes of a session that is sorted by class, and say so."""
+    if trials.y is None or not follows_class(trials.y):
+        return trials
+    findings.warn(
+        trials.name,
+        "the trials are stored sorted by class, and have been interleaved (data.interleave). Their "
+        "true order is unknown, so scores that depend on the order are estimates.",
+    )
+    return replace(trials[interleaved(trials.y, trials.name)], onset=None)
+
+
 def _session(
     recording: Recording, subject: object, session: object, settings: DataSettings
 ) -> Trials:
@@ -227,6 +241,8 @@ def _session(
         fields = cut_trials(recording, settings, findings)
     if fields is None:
         raise no_trials(settings, findings)
-    findings.log()
     trials = Trials(subject=subject, **fields)
+    if settings.interleave:
+        trials = in_mixed_order(trials, findings)
+    findings.log()
     return trials.with_info(trials.info.with_classes(classes_present([trials])))

@@ -55,7 +55,7 @@ def test_an_edited_marker_file_is_read_again(make_raw, load, tmp_path):
 def test_a_damaged_entry_is_rebuilt(write_npz, load, cache, kind, damage):
     write_npz()
     expected = load(**NPZ)[0].digest
-    (path,) = cache.rglob(f"*.{kind}")
+    (path,) = cache.glob(f"*/*.{kind}")
     whole = path.read_bytes()
     path.write_bytes(damage(whole))
     assert load(**NPZ)[0].digest == expected
@@ -67,7 +67,7 @@ def test_jobs_may_build_one_entry_at_once(write_npz, load, cache):
     with ThreadPoolExecutor(6) as pool:
         for (trials,) in pool.map(lambda _: load(**NPZ), range(6)):
             np.testing.assert_array_equal(trials.X, X)
-    assert sorted(path.suffix for path in cache.rglob("*.*")) == [".json", ".npy"]
+    assert sorted(path.suffix for path in cache.glob("*/*.*")) == [".json", ".npy"]
 
 
 def test_without_a_cache_the_trials_are_the_same(write_npz, load, cache, monkeypatch, caplog):

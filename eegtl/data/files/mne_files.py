@@ -100,6 +100,17 @@ def from_epochs(epochs: Any) -> Recording:
     )
 
 
+def check_labels(epochs: Any, n_labels: int) -> None:
+    """Raise unless there is a label for each of the epochs that MNE has kept."""
+    n_epochs = len(epochs.events)
+    if n_labels == n_epochs:
+        return
+    message = f"There are {n_labels} labels for {n_epochs} epochs."
+    if n_dropped := len(epochs.drop_log) - n_epochs:
+        message += f" MNE dropped or ignored {n_dropped} epoch(s): pass y[epochs.selection]."
+    raise EegtlError(f"{message} Without y, the names of the events are the labels.")
+
+
 def _description(stored: Any) -> dict[str, Any]:
     return {
         "unit": "V",

@@ -14,6 +14,7 @@ from eegtl.data.cache import cache_path
 from eegtl.data.files.mne_files import from_raw
 from eegtl.data.markers import match_markers
 from eegtl.data.names import natural_key
+from eegtl.data.paradigms import cue_time
 from eegtl.data.recording import Findings, Recording, Subject
 from eegtl.data.settings import AUTO, DataSettings
 from eegtl.data.sources.download import fetch_subject
@@ -22,6 +23,8 @@ from eegtl.errors import EegtlError, check_choice, unknown_name
 
 _PARADIGMS = {"imagery": "mi", "p300": "p300", "ssvep": "ssvep"}
 _HANDS = ["left_hand", "right_hand"]
+# Their files hold the trials class by class, and MOABB joins them in that order.
+_STORED_BY_CLASS = ("Cho2017", "Nakanishi2015", "Wang2016", "Liu2020BETA", "Dong2023")
 # Raise this whenever the same download and settings would give other trials.
 _REVISION = 1
 
@@ -42,6 +45,9 @@ def list_subjects(settings: DataSettings, findings: Findings) -> tuple[DataSetti
         if not match_markers(markers, {marker: marker}):
             raise unknown_name(f"marker of {settings.name}", marker, markers)
     classes = _HANDS if set(_HANDS) <= set(markers) else markers
+    _warn_of_early_window(settings, facts["interval"], findings)
+    if settings.interleave is None and settings.name in _STORED_BY_CLASS:
+        settings = replace(settings, interleave=True)
     settings = replace(
         settings,
         paradigm=paradigm,
@@ -52,6 +58,18 @@ def list_subjects(settings: DataSettings, findings: Findings) -> tuple[DataSetti
     identity = version("moabb"), environ.get("MNE_DATA"), _REVISION
     subjects = facts["subjects"]
     return settings, [Subject(str(s), partial(_read, settings, s), identity) for s in subjects]
+
+
+def _warn_of_early_window(
+    settings: DataSettings, interval: list[float], findings: Findings
+) -> None:
+    cue = cue_time(interval[0])
+    if isinstance(settings.window, tuple) and cue > 0 and settings.window[0] <= cue - 1.5:
+        findings.warn(
+            settings.name,
+            f"data.window starts at {settings.window[0]:g} s, long before the task. It counts from "
+            f"the marker, and this dataset's task lasts from {interval[0]:g} to {interval[1]:g} s.",
+        )
 
 
 def known_markers(settings: DataSettings) -> list[str]:
