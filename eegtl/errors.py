@@ -6,9 +6,14 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import PurePath
 
+MAX_MESSAGE_LENGTH = 2000
+
 
 class EegtlError(ValueError):
     """A mistake in the input or the settings; the command line shows it without a traceback."""
+
+    def __str__(self) -> str:
+        return _shortened(super().__str__())
 
 
 def unknown_name(kind: str, name: object, allowed: Iterable[object]) -> EegtlError:
@@ -58,4 +63,12 @@ def describe(error: BaseException) -> str:
             f"braindecode imports torchaudio, which does not match the installed torch ({error}). "
             "Install both from one source: `pip install --force-reinstall torch torchaudio`."
         )
-    return f"{type(error).__name__}: {error}"
+    return _shortened(f"{type(error).__name__}: {error}")
+
+
+def _shortened(message: str) -> str:
+    """A message may quote a huge value. Its start says what is wrong, and its end what to do."""
+    if len(message) <= MAX_MESSAGE_LENGTH:
+        return message
+    half = (MAX_MESSAGE_LENGTH - len(" [...] ")) // 2
+    return f"{message[:half]} [...] {message[-half:]}"

@@ -6,6 +6,8 @@ from typing import Any, ClassVar, Literal, Self
 
 from eegtl.data.names import natural_key
 from eegtl.data.paradigms import class_frequencies, has_rare_class
+from eegtl.data.recording import MAX_CLASSES, check_rate
+from eegtl.errors import EegtlError
 
 Paradigm = Literal["mi", "p300", "ssvep"]
 
@@ -46,6 +48,14 @@ class TrialInfo:
     guessed: tuple[str, ...] = ()
 
     added_fields: ClassVar[dict[str, Any]] = {"tmin": None, "guessed": ()}
+
+    def __post_init__(self) -> None:
+        check_rate("The trials' rate", self.sfreq)
+        if len(self.classes) > MAX_CLASSES:
+            raise EegtlError(
+                f"Found {len(self.classes):,} classes, and the limit is {MAX_CLASSES}. If the "
+                "labels are trial numbers or measurements, name the classes in data.events."
+            )
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

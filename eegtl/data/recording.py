@@ -18,6 +18,11 @@ MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
 # After a longer gap the signal has drifted, so it is filtered anew.
 PAUSE_SECONDS = 0.5
 MAX_CHANNELS = 1024
+MAX_CLASSES = 256
+MAX_FILES = 100_000
+MAX_PATTERN_LENGTH = 500
+MIN_RATE, MAX_RATE = 1, 100_000
+MAX_RESAMPLE = 20_000
 MAX_TABLE_BYTES = 64 * 2**20
 MAX_TABLE_ROWS = 1_000_000
 MAX_YAML_BYTES = 2**18
@@ -79,8 +84,7 @@ class Recording:
 
     def __post_init__(self) -> None:
         check_channel_count(len(self.ch_names))
-        if not 0 < self.sfreq < float("inf"):
-            raise EegtlError(f"The sampling rate must be a positive number, not {self.sfreq}.")
+        check_rate("The sampling rate", self.sfreq)
 
     @property
     def continuous(self) -> bool:
@@ -165,6 +169,16 @@ def check_channel_count(n_chans: int) -> None:
             f"Found {n_chans} channels, and the limit is {MAX_CHANNELS}. If these are samples, "
             "give the order of the axes as data.axes."
         )
+
+
+def check_rate(what: str, rate: float, highest: float = MAX_RATE) -> float:
+    """Return the rate, or raise if no EEG has it."""
+    if not MIN_RATE <= rate <= highest:
+        raise EegtlError(
+            f"{what} must be a positive number within the limits of {MIN_RATE} to {highest:,} Hz, "
+            f"not {rate:g}."
+        )
+    return rate
 
 
 def check_memory(n_bytes: float) -> None:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Final, Literal
 
-from eegtl.data.files.dataset_yaml import read_dataset_yaml
+from eegtl.data.files.dataset_yaml import YAML_NAMES, read_dataset_yaml
 from eegtl.data.files.paths import find_file
 from eegtl.data.info import Paradigm
 from eegtl.data.names import as_text
-from eegtl.data.recording import MICROVOLTS, naming
+from eegtl.data.recording import MAX_RESAMPLE, MICROVOLTS, check_rate, naming
 from eegtl.data.signal import check_band
 from eegtl.errors import EegtlError, check_choice, unknown_name
 
@@ -129,7 +129,7 @@ def _folder(path: Path | None) -> Path:
 
 
 def _described(folder: Path) -> dict[str, Any]:
-    for name in ("dataset.yaml", "dataset.yml", "dataset.yaml.txt"):
+    for name in YAML_NAMES:
         with naming(folder):
             path = find_file(folder, name)
         if path is not None:
@@ -195,6 +195,10 @@ def _number(value: Any) -> float:
 def _positive(value: object) -> float:
     _require(_number(value) > 0)
     return _number(value)
+
+
+def _resample(value: object) -> float:
+    return check_rate("data.resample", _positive(value), MAX_RESAMPLE)
 
 
 def _window(value: object) -> tuple[float, float]:
@@ -287,7 +291,7 @@ _PARSERS: dict[str, tuple[Callable[[Any], object], str]] = {
     "window": (_window, "[start, end] in seconds from the marker, with a decimal point"),
     "band": (_band, "[low, high] in Hz, with a decimal point"),
     "causal": (_flag, "true or false"),
-    "resample": (_positive, "a rate in Hz"),
+    "resample": (_resample, "a rate in Hz"),
     "channels": (_texts, "a list of channel names"),
     "bad_channels": _choice("bad_channels", "drop", "interpolate"),
     "reject_by_annotation": (_flag, "true or false"),

@@ -61,8 +61,8 @@ def read_bci2000(path: Path, settings: DataSettings) -> Recording:
 
 def _values(header: str, parameter: str) -> list[str]:
     """Return a parameter's words. A list starts with its length, or with its labels in braces."""
-    found = re.search(rf"\s{parameter}= *(.*?) *(//.*)?\r?$", header, re.MULTILINE)
-    text = found[1] if found else ""
+    found = re.search(rf"\s{parameter}=(.*)", header)
+    text = found[1].partition("//")[0].strip() if found else ""
     return re.sub(r"^\{(.*?)\}", lambda labels: str(len(labels[1].split())), text).split()
 
 

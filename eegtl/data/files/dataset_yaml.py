@@ -12,6 +12,7 @@ from eegtl.data.recording import MAX_YAML_ALIASES, MAX_YAML_BYTES, MAX_YAML_DEPT
 from eegtl.errors import EegtlError
 
 FORMAT_VERSION = "1"  # also that of a file that states none
+YAML_NAMES = ("dataset.yaml", "dataset.yml", "dataset.yaml.txt")
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\xa0", "''\"\" ")
 
@@ -23,8 +24,7 @@ def read_dataset_yaml(path: Path) -> dict[str, Any]:
     """
     text = unicodedata.normalize("NFC", read_text(path, MAX_YAML_BYTES))
     text = text.translate(_TYPOGRAPHY).expandtabs(4)
-    # YAML would take a pattern that starts with {subject} or * for a mapping or an alias.
-    text = re.sub(r"(?mi)^(pattern *: +)([{*][^'\n]*?) *( #.*)?$", r"\1'\2'", text)
+    text = re.sub(r"(?mi)^(pattern *: +)([{*].*)", _quoted_pattern, text)
     try:
         _check_size(text)
         documents = [_plain(node) for node in yaml.compose_all(text, yaml.BaseLoader)]
@@ -45,6 +45,12 @@ def read_dataset_yaml(path: Path) -> dict[str, Any]:
             f"It has format_version {version}, and this eegtl reads {FORMAT_VERSION}. Upgrade it."
         )
     return settings
+
+
+def _quoted_pattern(line: re.Match[str]) -> str:
+    """YAML would take a pattern that starts with {subject} or * for a mapping or an alias."""
+    pattern = line[2].partition(" #")[0].rstrip()
+    return line[0] if "'" in pattern else f"{line[1]}'{pattern}'"
 
 
 def _check_size(text: str) -> None:

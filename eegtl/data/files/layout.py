@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
+from eegtl.data.files.dataset_yaml import YAML_NAMES
 from eegtl.data.files.paths import MNE_SUFFIXES, RECORDING_SUFFIXES, find_file, suffix, walk
 from eegtl.data.files.table import Cells, is_missing, read_cells
 from eegtl.data.names import listing, loose, natural_key
-from eegtl.data.recording import Findings, naming
+from eegtl.data.recording import MAX_FILES, MAX_PATTERN_LENGTH, Findings, naming
 from eegtl.errors import EegtlError, check_choice
 
 FIELDS = ("subject", "session", "run", "label")
 _TOKEN = re.compile(r"\{\s*(\w*)\s*(?::0?(\d*)(d?))?\}|\*+|.", re.DOTALL)
 _DIGIT_EDGE = r"(?:(?<=\d)(?=\D)|(?<=\D)(?=\d))"
 _MAX_WILDCARDS = 8
+_TABLE_NAMES = ("recordings.csv", "recordings.tsv")
 _COLUMNS = {
     "path": ("file", "filename", "file_name", "filepath", "file_path", "paths"),
     "subject": ("subject_id", "subjects", "participant", "participant_id", "sub", "subj"),
@@ -38,6 +40,11 @@ class Pattern:
     text: str
 
     def __post_init__(self) -> None:
+        if len(self.text) > MAX_PATTERN_LENGTH:
+            raise EegtlError(
+                f"data.pattern has {len(self.text):,} characters, and the limit is "
+                f"{MAX_PATTERN_LENGTH}."
+            )
         text = unicodedata.normalize("NFC", self.text).replace("\\", "/").removeprefix("./")
         object.__setattr__(self, "text", re.sub("/+", "/", text))
         names = [token[1].lower() for token in _TOKEN.finditer(text) if token[1] is not None]
@@ -99,7 +106,9 @@ class Run:
 
 def find_runs(folder: Path, pattern: str | None, findings: Findings) -> list[Run]:
     """Return a dataset folder's recordings by subject, session and run, in natural order."""
-    table = find_file(folder, "recordings.csv") or find_file(folder, "recordings.tsv")
+    table = _first_file(folder, _TABLE_NAMES)
+    for remark in _unread_descriptions(folder):
+        findings.warn(folder.name, remark)
     if pattern is not None:
         runs = match_runs(folder, Pattern(pattern), findings)
     elif table is not None:
@@ -160,6 +169,8 @@ def _listed_runs(table: Cells, folder: Path) -> list[Run]:
         raise EegtlError(f"Expected a column called subject, and found {listing(table.columns)}.")
     if not table.lines:
         raise EegtlError("The table lists no recordings.")
+    if len(table.lines) > MAX_FILES:
+        raise EegtlError(f"The table lists more files than the limit of {MAX_FILES:,}.")
     sessions = zip(table.columns["subject"], table.columns.get("session", []), strict=False)
     with_sessions = {subject for subject, session in sessions if session}
     runs = []
@@ -216,6 +227,32 @@ def _bids_runs(folder: Path, findings: Findings) -> list[Run]:
     return runs
 
 
+def _first_file(folder: Path, names: Iterable[str]) -> Path | None:
+    return next(filter(None, (find_file(folder, name) for name in names)), None)
+
+
 def _contents(folder: Path) -> str:
     paths: Iterable[Path] = (p for p in walk(folder, 4) if suffix(p) in RECORDING_SUFFIXES)
-    return f"Recordings found: {listing((p.relative_to(folder).as_posix() for p in paths), 5)}."
+    found = listing((p.relative_to(folder).as_posix() for p in paths), 5)
+    return " ".join([f"Recordings found: {found}.", *_unread_descriptions(folder)])
+
+
+def _unread_descriptions(folder: Path) -> list[str]:
+    """Name the files that seem meant as dataset.yaml or recordings.csv, and are not read."""
+    names = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+    remarks = []
+    for spellings in (YAML_NAMES, _TABLE_NAMES):
+        in_use = _first_file(folder, spellings)
+        for name in names:
+            lower, kind = name.lower(), Path(name).suffix.lower()
+            if in_use is not None:
+                is_meant = lower in spellings and not in_use.samefile(folder / name)
+            elif spellings is YAML_NAMES and kind in (".yaml", ".yml"):
+                is_meant = True
+            else:
+                is_alike = get_close_matches(lower, spellings[:1], cutoff=0.85)
+                is_meant = bool(is_alike) and not re.search(r"\d", name)  # not recording1.csv
+            if is_meant:
+                read = in_use.name if in_use else f"a file named {spellings[0]}"
+                remarks.append(f"{listing([name])} is not read: only {read} describes the folder.")
+    return remarks

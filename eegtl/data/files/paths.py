@@ -8,6 +8,8 @@ from itertools import count, takewhile
 from pathlib import Path
 
 from eegtl.data.names import natural_key
+from eegtl.data.recording import MAX_FILES
+from eegtl.errors import EegtlError
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -39,14 +41,27 @@ def suffix(path: Path) -> str:
 
 def walk(folder: Path, depth: int) -> Iterator[Path]:
     """Yield what may be recordings, down to `depth` levels, through links, in natural order."""
-    for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name)):
-        if path.name.startswith((".", "~$", "__MACOSX")):
-            continue
-        if path.is_dir() and suffix(path) != ".mff":
-            if depth > 1 and os.access(path, os.R_OK):
-                yield from walk(path, depth - 1)
-        elif not _belongs_to_another(path):
-            yield path
+    n_entries = 0
+
+    def below(parent: Path, levels: int) -> Iterator[Path]:
+        nonlocal n_entries
+        entries = list(parent.iterdir())
+        n_entries += len(entries)
+        if n_entries > MAX_FILES:
+            raise EegtlError(
+                f"{folder} holds more files than the limit of {MAX_FILES:,}. Name the folder of "
+                "the recordings alone, or list them in a recordings.csv."
+            )
+        for path in sorted(entries, key=lambda path: natural_key(path.name)):
+            if path.name.startswith((".", "~$", "__MACOSX")):
+                continue
+            if path.is_dir() and suffix(path) != ".mff":
+                if levels > 1 and os.access(path, os.R_OK):
+                    yield from below(path, levels - 1)
+            elif not _belongs_to_another(path):
+                yield path
+
+    return below(folder, depth)
 
 
 def find_file(folder: Path, name: str) -> Path | None:
@@ -106,7 +121,7 @@ def _parts(path: Path) -> list[Path]:
         return list(takewhile(Path.exists, map(path.with_name, names)))
     parts = [path.with_suffix(other) for other in _COMPANIONS]
     if kind == ".vhdr" and path.is_file():
-        named = re.findall(rb"(?mi)^(?:DataFile|MarkerFile)=(.+?)\s*$", path.read_bytes())
+        named = re.findall(rb"(?mi)^(?:DataFile|MarkerFile)=(.*\S)", path.read_bytes())
         parts += [path.parent / os.fsdecode(name) for name in named]
     return parts
 
