@@ -25,26 +25,23 @@ def without_unused_additions(cls: type, settings: dict[str, Any]) -> dict[str, A
     return {k: v for k, v in settings.items() if k not in added or digest(v) != digest(added[k])}
 
 
-def code_digest(cls: Any) -> str:
-    """Hash a user's class or function, so that an edit is not answered with earlier results."""
-    members = vars(cls).values() if isinstance(cls, type) else [cls]
-    functions = (inspect.unwrap(each) for each in members if inspect.isfunction(each))
-    loaded = [_instructions(each.__code__) for each in functions]
-    if frozen := vars(cls).get("file_hash"):  # one of ours, which has moved since its release
-        return digest(loaded, frozen)
-    # The file holds the class's helpers too. A notebook has none, and a worker lacks a script's.
+def code_digest(cls: type) -> str:
+    """Hash a class's own methods and its file. Stored keys hold this; `fingerprint` sees more."""
+    functions = (inspect.unwrap(each) for each in vars(cls).values() if inspect.isfunction(each))
+    loaded = [instructions(each.__code__) for each in functions]
     file = getattr(sys.modules.get(cls.__module__), "__file__", None)
     if cls.__module__ == "__main__" or not (file and Path(file).is_file()):
         return digest(loaded)
     return digest(loaded, hashlib.sha256(Path(file).read_bytes()).hexdigest())
 
 
-def _instructions(code: Any) -> object:
+def instructions(code: Any) -> object:
+    """Return compiled code as JSON, without its file and its line numbers."""
     if isinstance(code, frozenset):
         return sorted(map(repr, code))
     if not inspect.iscode(code):
         return repr(code)
-    return [code.co_code.hex(), code.co_names, [_instructions(each) for each in code.co_consts]]
+    return [code.co_code.hex(), code.co_names, [instructions(each) for each in code.co_consts]]
 
 
 def _plain(value: object) -> object:

@@ -4,10 +4,10 @@ import inspect
 from typing import Any
 
 from eegtl.digest import without_unused_additions
+from eegtl.fingerprint import identity
 from eegtl.instantiate import with_objects
 from eegtl.registry import declared, resolve
 from eegtl.released import FIRST_SPELLING
-from eegtl.training.parts import identity
 from eegtl.training.settings import INCIDENTAL, Recipe, TrainingSettings, acting, make_recipe
 
 

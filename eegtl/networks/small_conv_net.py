@@ -22,8 +22,8 @@ class SmallConvNet(nn.Module):
         The number of maps in each layer.
     """
 
-    # Stored keys hash the file that first held this class. An edit of a method still changes them.
-    file_hash = "a47f0e95db9f202d4ae5fc3530ace99afd9ab84a24d967aba9af182723939638"
+    # Stored keys hold this hash of its first code. If its results change, give it a `revision`.
+    released_code = "e484145154c2fd60"
 
     def __init__(self, n_chans: int, n_outputs: int, n_times: int, width: int = 32) -> None:
         super().__init__()

@@ -6,26 +6,15 @@ own. Importing this loads no torch.
 
 import copy
 import inspect
-import sys
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
-from eegtl.digest import code_digest, digest
 from eegtl.errors import EegtlError
 from eegtl.instantiate import instantiate
 from eegtl.registry import import_path, resolve
 
 T = TypeVar("T")
 
-# An upgrade of these must not retire anyone's results. Our own classes have a `revision`.
-_LIBRARIES = {
-    *("eegtl", "braindecode", "lightning", "numpy", "sklearn", "torch", "torchmetrics"),
-    *sys.stdlib_module_names,
-}
 # The callbacks of Lightning that change what is learnt.
 _ACTING_CALLBACKS = {
     *("BaseFinetuning", "BatchSizeFinder", "EarlyStopping", "GradientAccumulationScheduler"),
@@ -83,20 +72,6 @@ def acts(callback: Any) -> bool:
     return bool(getattr(target if isinstance(callback, dict) else callback, "acts", False))
 
 
-def identity(part: Any) -> Any:
-    """Return all that a part's effect depends on, its code included, as JSON."""
-    if isinstance(part, list | tuple):
-        return [identity(item) for item in part]
-    if isinstance(part, bool | int | float | str | None):
-        return part
-    if not isinstance(part, dict):
-        return {"object": import_path(target_of(part)), "state": digest(_state(part))}
-    settings = {key: identity(value) for key, value in part.items() if key != "_partial_"}
-    if "_target_" in part and (code := _code(target_of(part))):
-        settings["_code_"] = code
-    return settings
-
-
 def description(part: Any) -> Any:
     """Return a part as JSON for people to read."""
     if isinstance(part, list | tuple):
@@ -117,57 +92,3 @@ def without_parts(settings: T) -> T:
         return settings
     defaults = type(given)()
     return replace(given, **{name: getattr(defaults, name) for name in plugged})
-
-
-def _code(target: Any) -> object:
-    """The revision of one of our classes, or a hash of the user's code."""
-    if _is_library(target):
-        return getattr(target, "revision", 0)
-    if not isinstance(target, type):
-        return code_digest(target)
-    return [code_digest(base) for base in target.__mro__ if not _is_library(base)]
-
-
-def _is_library(target: Any) -> bool:
-    return str(target.__module__).partition(".")[0] in _LIBRARIES
-
-
-def _state(value: Any, ancestors: tuple[int, ...] = ()) -> Any:
-    """Return an object as plain values, which are the same for its equal in another process."""
-    import torch
-
-    if isinstance(value, bool | int | float | str | None | np.generic):
-        return value
-    if id(value) in ancestors:
-        return ancestors.index(id(value))
-    state = partial(_state, ancestors=(*ancestors, id(value)))
-    if isinstance(value, type):
-        return [import_path(value), _code(value)]
-    if isinstance(value, torch.Tensor):
-        return "lazy" if torch.nn.parameter.is_lazy(value) else repr(value.tolist())
-    if isinstance(value, list | tuple):
-        return [state(item) for item in value]
-    if isinstance(value, set | frozenset):
-        return sorted(digest(state(item)) for item in value)
-    if isinstance(value, dict):
-        return [[state(key), state(item)] for key, item in value.items()]
-    if isinstance(value, torch.nn.Module):
-        # Hooks are numbered by a counter of the whole process.
-        attributes = {name: item for name, item in vars(value).items() if "hook" not in name}
-        return [state(type(value)), state(attributes)]
-    if inspect.isfunction(value):
-        captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [import_path(value), _code(value), state(captured), state(value.__defaults__)]
-    if inspect.ismodule(value):
-        return value.__name__
-    if isinstance(value, bytes):
-        return value.hex()
-    try:
-        recipe = value.__reduce_ex__(2)  # how pickle would take it apart
-    except TypeError as error:
-        raise EegtlError(
-            f"A part of a training must be one that can be copied: {error}."
-        ) from error
-    if isinstance(recipe, str):
-        return recipe
-    return state([list(item) if isinstance(item, Iterator) else item for item in recipe])

@@ -6,8 +6,9 @@ from math import ceil
 from typing import Any, ClassVar, Self
 
 from eegtl.data.trials import Trials
-from eegtl.digest import code_digest, digest, without_unused_additions
+from eegtl.digest import digest, without_unused_additions
 from eegtl.errors import EegtlError, check_choice, check_count, check_number, unknown_name
+from eegtl.fingerprint import identity, network_code
 from eegtl.networks.spec import NetworkSpec
 from eegtl.registry import NETWORK_PRESETS, find_network
 from eegtl.training import parts
@@ -180,7 +181,7 @@ def acting(training: dict[str, Any]) -> dict[str, Any]:
     if "lightning" in kept:
         arguments = kept["lightning"].items()
         kept["lightning"] = {k: v for k, v in arguments if k not in _INCIDENTAL_TO_LIGHTNING}
-    return parts.identity(kept)
+    return identity(kept)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,17 +198,17 @@ class Recipe:
         return NETWORK_PRESETS.get(self.name, self.name)
 
     @property
-    def code(self) -> dict[str, str]:
+    def code(self) -> dict[str, Any]:
         """What else results depend on: a fast path's revision, or the hash of a user's network."""
         if self.name == "Deep4Net" and self.fast:
             return {"revision": "1"}  # its dropout masks follow another order than in 0.1.0
         own = None if self.name in NETWORK_PRESETS else find_network(self.name)
         if own:
-            return {"code": code_digest(own)}
+            return network_code(own)
         return {"revision": "1"} if self.fast and self.name in _ONCE_WITHOUT_FAST_PATH else {}
 
     @classmethod
-    def code_of_rows(cls, name: str, fast: bool) -> dict[str, str]:
+    def code_of_rows(cls, name: str, fast: bool) -> dict[str, Any]:
         """The `code` in the keys of rows, where Deep4Net has its revision on either pass."""
         return cls(name=name, fast=fast or name == "Deep4Net").code
 
