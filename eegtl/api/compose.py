@@ -95,6 +95,11 @@ def _preset_name(value: Any) -> str:
         name = registry.name_of(value) or registry.import_path(value).replace("<locals>.", "")
         registry.added[name] = value
         return name
+    if registry.is_network(type(value)):
+        raise EegtlError(
+            f"The model is an instance of {type(value).__name__}. Pass the class, since each fold "
+            "builds its own network; the constructor's arguments go into model.options."
+        )
     if not isinstance(value, str | int):
         raise EegtlError(f"Expected a preset's name or a network's class, not {type(value)}.")
     return str(value)

@@ -24,14 +24,22 @@ def guarded_probabilities(method: Method, trials: Trials) -> FloatArray:
     if access.offline or len(trials) == 1:
         return checked_probabilities(method, trials)
     # A batch is much faster than one trial at a time, and must not tell the method anything more.
-    alone = checked_probabilities(method, trials[:1])
+    # A recurrent layer that runs along the trials leaves the first one alone, so ask the last too.
+    alone = [checked_probabilities(method, one)[0] for one in (trials[:1], trials[-1:])]
     together = checked_probabilities(method, trials)
-    if not np.allclose(alone[0], together[0], atol=1e-3):
+    if np.allclose(alone, together[[0, -1]], atol=1e-3):
+        return together
+    name = type(method).__name__
+    if not np.allclose(checked_probabilities(method, trials), together, atol=1e-3):
         raise EegtlError(
-            f"{type(method).__name__} has target_access {access}, but its answer for a trial "
-            "depends on the trials beside it. Declare stream_* or all_* access, or fix the leak."
+            f"{name} has target_access {access}, but answers differently for the same trials: it "
+            "is random, or depends on the trials that it was shown before. Make it repeatable, or "
+            "declare stream_* access."
         )
-    return together
+    raise EegtlError(
+        f"{name} has target_access {access}, but its answer for a trial depends on the trials "
+        "beside it. Declare stream_* or all_* access, or fix the leak."
+    )
 
 
 def checked_probabilities(method: Method, trials: Trials) -> FloatArray:

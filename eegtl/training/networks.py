@@ -5,6 +5,7 @@ from pathlib import Path
 
 from eegtl.arrays import FloatArray
 from eegtl.data.trials import Trials
+from eegtl.networks.mistakes import check_own_network
 from eegtl.networks.network import Network
 from eegtl.networks.spec import NetworkSpec
 from eegtl.networks.tensors import seeded
@@ -71,6 +72,7 @@ def trained_network(
 def check_recipe(recipe: Recipe, spec: NetworkSpec, needs_features: bool = False) -> None:
     """Raise now whatever would stop the training later."""
     check_training(recipe.training)
+    check_own_network(spec)
     network = Network(spec)
     if needs_features:
         network.head.eval()
