@@ -1,14 +1,17 @@
 """`eegtl train`: Hydra composes the configuration and launches the jobs."""
 
+import argparse
 import atexit
 import gc
 import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -36,7 +39,7 @@ def train(arguments: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     original, sys.argv = sys.argv, ["eegtl train", *overrides, *flags]
     try:
-        with plain_errors():
+        with plain_errors(), _help_as_text():
             # A single job runs after Hydra has returned, which would add a line to its errors.
             jobs: list[Callable[[], object]] = []
             known = dict(registry.added)
@@ -53,6 +56,25 @@ def train(arguments: Sequence[str]) -> None:
                 job()
     finally:
         sys.argv = original
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """From Python 3.14, argparse refuses the object that Hydra 1.3 gives as one option's help."""
+    parser: Any = argparse.ArgumentParser
+    add_argument = parser.add_argument
+
+    def with_text(self: object, *names: str, **options: Any) -> object:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = "Install or uninstall shell completion"
+        return add_argument(self, *names, **options)
+
+    if sys.version_info >= (3, 14):
+        parser.add_argument = with_text
+    try:
+        yield
+    finally:
+        parser.add_argument = add_argument
 
 
 def _run_in_sweep(cfg: DictConfig) -> None:

@@ -8,9 +8,10 @@ import platform
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from filelock import BaseFileLock, FileLock, Timeout
@@ -28,6 +29,13 @@ def choose_accelerator(wanted: str) -> str:
     if wanted == "cpu":
         return wanted
     present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    if wanted == "auto" and present["mps"] and not present["cuda"]:
+        # MPS would take one fold at a time, and has none of the compiled kernels.
+        say_once(
+            "Training runs on this Mac's cores, with folds side by side. For a large network, "
+            "trainer.accelerator=mps may be faster."
+        )
+        return "cpu"
     for name, available in present.items():
         if available and wanted in (name, "gpu", "auto"):
             return name
@@ -93,9 +101,23 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 @contextmanager
 def exact_arithmetic() -> Iterator[None]:
     """Keep cuDNN to float32, where its default is TF32, and to its repeatable algorithms."""
-    cudnn = torch.backends.cudnn
-    flags = cudnn.flags(cudnn.enabled, benchmark=False, deterministic=True, allow_tf32=False)
-    with flags if torch.cuda.is_available() else nullcontext():
+    if not torch.cuda.is_available():
+        yield
+        return
+    cudnn: Any = torch.backends.cudnn
+    wanted: list[tuple[Any, str, object]] = [
+        (cudnn, "benchmark", False),
+        (cudnn, "deterministic", True),
+    ]
+    # The older flag, and with it `cudnn.flags`, raises once a user has set `fp32_precision`.
+    with suppress(RuntimeError):
+        if cudnn.allow_tf32:
+            wanted.append((cudnn, "allow_tf32", False))
+    wanted += [(cudnn.conv, "fp32_precision", "ieee"), (cudnn.rnn, "fp32_precision", "ieee")]
+    with ExitStack() as restore:
+        for owner, name, value in wanted:
+            restore.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
         yield
 
 

@@ -67,6 +67,22 @@ def test_processes_side_by_side_take_the_gpus_in_turn(gpus, monkeypatch, tmp_pat
     assert sorted(taken.get() for _ in processes) == [(0, 0), (0, 0), (1, 1), (1, 1)]
 
 
+def test_auto_leaves_a_macs_gpu_to_those_who_ask(gpus, monkeypatch):
+    gpus(0)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert [choose_accelerator(each) for each in ("auto", "gpu", "mps")] == ["cpu", "mps", "mps"]
+
+
+def test_cudnn_is_exact_also_after_a_user_has_set_its_precision(gpus, request):
+    gpus(1)
+    cudnn = torch.backends.cudnn
+    request.addfinalizer(lambda: setattr(cudnn.conv, "fp32_precision", "tf32"))
+    cudnn.conv.fp32_precision = "ieee"
+    with exact_arithmetic():
+        assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == ("ieee", "ieee")
+    assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == ("ieee", "tf32")
+
+
 def test_cudnn_is_exact_and_repeatable_only_while_training(gpus):
     gpus(1)
     cudnn = torch.backends.cudnn
