@@ -28,6 +28,7 @@ from typing import Any
 import numpy as np
 
 from eegtl import registry
+from eegtl.decoding.witness import warn_if_changed, witness
 from eegtl.errors import EegtlError
 from eegtl.networks.tensors import weights_of, with_weights
 from eegtl.training.parts import without_parts
@@ -58,12 +59,21 @@ def encode(value: Any, arrays: Arrays, path: str = "method") -> Any:
         return {"tensor": encode(value.detach().cpu().numpy(), arrays, path)}
     kind, state = _taken_apart(value, path)
     if kind == "class":
-        return {"class": state[0], "attributes": encode(state[1], arrays, path)["dict"]}
-    return {kind: encode(state, arrays, path)}
+        node = {"class": state[0], "attributes": encode(state[1], arrays, path)["dict"]}
+    else:
+        node = {kind: encode(state, arrays, path)}
+    return node | witness(kind, value)
 
 
 def decode(node: Any, arrays: Arrays) -> Any:
-    """Undo `encode`."""
+    """Undo `encode`. It warns if the code of what it restores has changed since."""
+    value = _decoded(node, arrays)
+    if isinstance(node, dict):
+        warn_if_changed(node, value)
+    return value
+
+
+def _decoded(node: Any, arrays: Arrays) -> Any:
     match node:
         case None | bool() | int() | float() | str():
             return node
@@ -131,6 +141,8 @@ def _instance(cls: type, attributes: dict[str, Any]) -> Any:
         renamed.get(name, name): value for name, value in attributes.items()
     }
     _check_fields(cls, attributes)
+    if registry.name_of(cls) in registry.BUILT_IN and attributes.get("accelerator", "cpu") != "cpu":
+        attributes["accelerator"] = "auto"  # it may train again, on a machine without that GPU
     instance: Any = object.__new__(cls)
     vars(instance).update(attributes)
     if hasattr(instance, "check_restored"):

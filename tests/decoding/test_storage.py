@@ -66,3 +66,10 @@ def test_a_file_cannot_name_other_code(kind, name):
     node = {"class": name, "attributes": {}} if kind == "class" else {kind: {"dict": state}}
     with pytest.raises(EegtlError, match="does not know"):
         decode(node, {})
+
+
+def test_a_decoder_from_a_gpu_can_train_where_there_is_none():
+    from eegtl.decoding.storage import decode, encode
+    from eegtl.methods.p300.settings import CnnSettings
+
+    assert decode(encode(CnnSettings(accelerator="cuda"), {}), {}).accelerator == "auto"
