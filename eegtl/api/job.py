@@ -32,6 +32,7 @@ from eegtl.evaluation.forecast import watching_fit
 from eegtl.evaluation.protocols import choose_people, no_sources
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.runner import run_study
+from eegtl.evaluation.study import Study
 from eegtl.methods.base import Method, with_parts
 from eegtl.training.workspace import Workspace
 
@@ -71,7 +72,7 @@ def run_job(
         cfg, data.targets, pipelines, labels, data.borrowed, default_calibration, data.sources
     )
     failures = run_study(study, out, choose_jobs(cfg, in_parallel_sweep=in_parallel_sweep))
-    _report(out)
+    _report(study, out)
     if failures:
         raise EegtlError(
             f"{len(failures)} of the folds' pipelines failed; the same command retries only those. "
@@ -80,11 +81,14 @@ def run_job(
     return out
 
 
-def _report(out: Path) -> None:
+def _report(study: Study, out: Path) -> None:
     from eegtl.report.page import write_report
     from eegtl.report.tables import summary_text
 
-    with RunFolder(out).lock():
+    folder = RunFolder(out)
+    with folder.lock():
+        for pipeline in study.pipelines:
+            folder.check_in_force(study.conditions(pipeline))
         if (out / "results.csv").exists():
             print(f"\n{summary_text(out)}\n", flush=True)
             write_report([out], out)

@@ -11,7 +11,7 @@ from eegtl.data.settings import resolve_settings
 from eegtl.data.trials import Trials
 from eegtl.digest import digest
 from eegtl.errors import EegtlError, check_choice
-from eegtl.evaluation.run_folder import read_manifest
+from eegtl.evaluation.run_folder import RunFolder, read_manifest
 from eegtl.evaluation.tables import TABLES, current_file, read_table
 from eegtl.report.runs import NOT_SWEPT, load_run
 from eegtl.report.scores import GAIN, SHARE, Comparison, comparisons, describe
@@ -57,6 +57,7 @@ class Results:
         calibration: float | None = None,
     ) -> None:
         self.folder = Path(folder)
+        RunFolder(self.folder).mend()
         tables = comparisons(load_run(folder))
         self._tables = [sized for table in tables for sized in table.by_calibration()]
         for key, wanted in {"dataset": dataset, "model": model, "calibration": calibration}.items():

@@ -12,7 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(parsed: argparse.Namespace) -> None:
+    from eegtl.evaluation.run_folder import RunFolder
     from eegtl.report.page import write_report
 
+    for folder in parsed.runs:
+        RunFolder(folder).mend()
     out = parsed.out or (parsed.runs[0] if len(parsed.runs) == 1 else Path("runs/merged"))
     print(write_report(parsed.runs, out))

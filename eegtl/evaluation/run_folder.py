@@ -3,6 +3,9 @@
 Each finished piece of work is one file in `parts/`. It names the *conditions* that it was made
 under: for each scope (a dataset, a model on it, a pipeline) a hash of the settings. run.json
 holds the conditions now in force, and the tables are rebuilt from the parts that meet them.
+
+The first releases did not follow a user's code. Their conditions stay in force if all else is the
+same, and `stands_for` in run.json then ties them to the full conditions, by a hash of both.
 """
 
 import json
@@ -20,15 +23,21 @@ from eegtl import __version__
 from eegtl.atomic import replacing, write_whole
 from eegtl.digest import digest
 from eegtl.errors import EegtlError
-from eegtl.evaluation.tables import TABLES, current_file, write_tables
+from eegtl.evaluation.tables import TABLES, current_file, is_damaged, table_texts, write_tables
+from eegtl.fingerprint import as_released, modules_in, without_released
 
 FORMAT_VERSION = 1
 _LIBRARIES = (
     *("torch", "lightning", "braindecode", "moabb", "mne", "pyriemann"),
     *("numpy", "scipy", "scikit-learn", "hydra-core", "torchmetrics"),
 )
+_KEYS_OF_A_PART = {"under", "rank", "models", "outcomes", "features"}
 
 logger = logging.getLogger(__name__)
+
+
+class _DamagedError(EegtlError):
+    pass
 
 
 def read_manifest(run: Path) -> dict[str, Any]:
@@ -40,7 +49,10 @@ def read_manifest(run: Path) -> dict[str, Any]:
     except (FileNotFoundError, NotADirectoryError):
         raise EegtlError(f"{run} is not a run folder: it has no run.json.") from None
     except (ValueError, KeyError, TypeError) as error:
-        raise EegtlError(f"{path} is damaged, or not from eegtl: {error!r}.") from error
+        raise _DamagedError(
+            f"{path} is damaged, or not from eegtl: {error!r}. If it is a run's, the command that "
+            "made the run writes it anew."
+        ) from error
     if found > FORMAT_VERSION:
         raise EegtlError(
             f"{run} has format version {found}, and this eegtl reads up to {FORMAT_VERSION}. "
@@ -60,23 +72,26 @@ class RunFolder:
     def lock(self) -> FileLock:
         return FileLock(self.path / ".lock")
 
+    def hashes(self, conditions: dict[str, Any]) -> dict[str, str]:
+        """Return the hash by which this folder knows each scope of a job's conditions."""
+        try:
+            manifest = read_manifest(self.path)
+        except EegtlError:  # a new folder, or one that `declare` will mend or refuse
+            manifest = {"conditions": {}}
+        return {scope: digest(kept) for scope, kept in _as_kept(conditions, manifest).items()}
+
     def declare(
         self, config: dict[str, Any], datasets: dict[str, Any], conditions: dict[str, Any]
     ) -> None:
         """Put a job's conditions in force. Rows made under others leave the tables, with notice."""
         self.path.mkdir(parents=True, exist_ok=True)
         with self.lock():
-            if (self.path / "run.json").exists():
-                manifest = read_manifest(self.path)
-            elif any((self.path / name).exists() for name in (*TABLES, "report.html")):
-                raise EegtlError(f"{self.path} holds results but no run.json. Choose another out.")
-            else:
-                manifest = {"format_version": FORMAT_VERSION, "datasets": {}, "conditions": {}}
-            changes = [
-                f"{scope}: {key} was {old}, is {new}"
-                for scope, now in conditions.items()
-                for key, old, new in differences(manifest["conditions"].get(scope, now), now)
-            ]
+            manifest = self._manifest_to_extend()
+            full, conditions = conditions, _as_kept(conditions, manifest)
+            _tell_of_reuse(full, conditions, manifest)
+            stands_for = {s: digest(without_released(full[s]), conditions[s]) for s in full}
+            manifest["stands_for"] = manifest.get("stands_for", {}) | stands_for
+            changes = _changes(manifest["conditions"], conditions)
             if changes:
                 self._set_aside(changes)
             manifest["libraries"] = library_versions()
@@ -94,6 +109,17 @@ class RunFolder:
         if changes:
             self.merge()
 
+    def check_in_force(self, conditions: dict[str, Any]) -> None:
+        """Raise if another job has replaced these conditions since they were declared."""
+        manifest = read_manifest(self.path)
+        if changes := _changes(_as_kept(conditions, manifest), manifest["conditions"]):
+            raise EegtlError(
+                f"Another job has changed the settings of {self.path} meanwhile "
+                f"({_first_few(changes)}), and its tables now hold that job's rows. Give each job "
+                "its own out, or run both as one sweep with -m. This job's work is kept: the same "
+                "command puts it back."
+            )
+
     def new_archive(self) -> Path:
         """Name a place for what is about to be replaced."""
         parent = self.path / "superseded"
@@ -110,33 +136,118 @@ class RunFolder:
     def merge(self) -> None:
         """Rebuild the tables from the parts that meet the conditions in force."""
         with self.lock():
-            conditions = read_manifest(self.path)["conditions"]
-            in_force = {scope: digest(settings) for scope, settings in conditions.items()}
-            parts = map(self._read_part, sorted((self.path / "parts").glob("*.json")))
-            current = [part for part in parts if part and part["under"].items() <= in_force.items()]
-            write_tables(self.path, current)
+            write_tables(self.path, self._parts_in_force())
+
+    def mend(self) -> None:
+        """Rebuild the tables if one is missing, cut short or unreadable. An edited one stays."""
+        if not (self.path / "parts").is_dir():
+            return
+        texts = table_texts(self.path, self._parts_in_force())
+        damaged = [name for name, text in texts.items() if is_damaged(self.path / name, text)]
+        if damaged:
+            self.merge()
+            logger.warning(
+                f"In {self.path}, {' and '.join(damaged)} lacked finished work. The tables are "
+                "rebuilt from parts/."
+            )
+
+    def _parts_in_force(self) -> list[dict[str, Any]]:
+        conditions = read_manifest(self.path)["conditions"]
+        in_force = {scope: digest(settings) for scope, settings in conditions.items()}
+        parts = map(self._read_part, sorted((self.path / "parts").glob("*.json")))
+        return [part for part in parts if part and part["under"].items() <= in_force.items()]
 
     @staticmethod
     def _read_part(path: Path) -> dict[str, Any] | None:
         """A missing or damaged part is work to be done again."""
         try:
-            return json.loads(path.read_bytes())
+            part = json.loads(path.read_bytes())
         except (FileNotFoundError, ValueError):
             return None
+        return part if isinstance(part, dict) and part.keys() >= _KEYS_OF_A_PART else None
 
-    def _set_aside(self, changes: list[str]) -> None:
-        if not (self.path / "results.csv").exists():
-            return
+    def _manifest_to_extend(self) -> dict[str, Any]:
+        """Return run.json, or a new one. If only that file is lost, the parts are found again."""
+        has_parts = any(map(self._read_part, (self.path / "parts").glob("*.json")))
+        if (self.path / "run.json").exists():
+            try:
+                return read_manifest(self.path)
+            except _DamagedError:
+                if not has_parts:
+                    raise
+            archive = self._archive()
+            logger.warning(
+                f"{self.path / 'run.json'} is damaged, and is written anew; it and the tables are "
+                f"kept in {archive}. Other commands' rows return when you repeat those commands."
+            )
+        elif any((self.path / name).exists() for name in (*TABLES, "report.html")):
+            raise EegtlError(f"{self.path} holds results but no run.json. Choose another out.")
+        return {"format_version": FORMAT_VERSION, "datasets": {}, "conditions": {}}
+
+    def _archive(self) -> Path:
         archive = self.new_archive()
         for name in ("run.json", *TABLES):
             if (self.path / name).exists():
                 with replacing(archive / name) as temporary:
                     shutil.copyfile(current_file(self.path / name), temporary)
-        shown = "; ".join(changes[:3]) + ("; ..." if len(changes) > 3 else "")
+        return archive
+
+    def _set_aside(self, changes: list[str]) -> None:
+        if not (self.path / "results.csv").exists():
+            return
         logger.warning(
-            f"Settings or data changed ({shown}). The rows that this affects leave the tables; "
-            f"run.json has the settings of those that stay. The earlier tables are in {archive}."
+            f"Settings, code or data changed ({_first_few(changes)}). The rows that this affects "
+            "leave the tables; run.json has the settings of those that stay. The earlier tables "
+            f"are in {self._archive()}."
         )
+
+
+def _as_kept(conditions: dict[str, Any], manifest: dict[str, Any]) -> dict[str, Any]:
+    """Return a job's conditions, in the spelling of a first release where the folder has that."""
+    kept = {}
+    for scope, settings in conditions.items():
+        stored, full = manifest["conditions"].get(scope), without_released(settings)
+        if stands_for := manifest.get("stands_for", {}).get(scope):
+            is_stored = stands_for == digest(full, stored)
+        else:
+            is_stored = digest(stored) == digest(as_released(settings))
+        kept[scope] = stored if is_stored else full
+    return kept
+
+
+def _tell_of_reuse(full: dict[str, Any], kept: dict[str, Any], manifest: dict[str, Any]) -> None:
+    """Say what cannot be known about the stored rows of a user's code."""
+    checked, unchecked = set(), set()
+    for scope, settings in kept.items():
+        if digest(settings) != digest(manifest["conditions"].get(scope)):
+            continue
+        if scope in manifest.get("stands_for", {}) or settings == full[scope]:
+            checked |= modules_in(full[scope])
+        else:
+            unchecked |= modules_in(full[scope])
+    if unchecked:
+        logger.warning(
+            "Stored rows are reused, but the eegtl that made them did not follow your code in "
+            f"{', '.join(sorted(unchecked))}. If you have edited it since, choose another out."
+        )
+    elif checked:
+        logger.info(
+            f"Stored rows are reused: your code in {', '.join(sorted(checked))} is as it was. If a "
+            "data file that it reads has changed, choose another out."
+        )
+
+
+def _changes(earlier: dict[str, Any], later: dict[str, Any]) -> list[str]:
+    """Describe each setting that differs in a scope that both have."""
+    changes = []
+    for scope in filter(earlier.__contains__, later):
+        for key, old, new in differences(earlier[scope], later[scope]):
+            changes.append(f"{scope}: {key} was {old}, is {new}")
+    return changes
+
+
+def _first_few(changes: list[str]) -> str:
+    return "; ".join(changes[:3]) + ("; ..." if len(changes) > 3 else "")
 
 
 def differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:

@@ -135,10 +135,7 @@ class Study:
     def pending(self, folder: RunFolder) -> list[list[Work]]:
         """Return the work that the folder does not hold yet, in batches for one process each."""
         batches: dict[str, list[Work]] = {}
-        hashes = [
-            {scope: digest(settings) for scope, settings in self.conditions(pipeline).items()}
-            for pipeline in self.pipelines
-        ]
+        hashes = [folder.hashes(self.conditions(pipeline)) for pipeline in self.pipelines]
         for fold in self.folds:
             subjects: dict[str, list[Case]] = {}
             for case in fold.cases:

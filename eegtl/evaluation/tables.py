@@ -36,12 +36,16 @@ def as_cell(text: str) -> str:
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
     """Write `table` whole or not at all: beside `path`, while a spreadsheet holds that open."""
+    _replace(path, _as_text(table))
+
+
+def _as_text(table: pd.DataFrame) -> str:
     guarded = {
         column: _substitute(table[column], _FORMULA, "'")
         for column in TEXT_COLUMNS
         if column in table
     }
-    _replace(path, table.assign(**guarded).to_csv(index=False, lineterminator="\n"))
+    return table.assign(**guarded).to_csv(index=False, lineterminator="\n")
 
 
 def _replace(path: Path, text: str | None) -> None:
@@ -99,7 +103,25 @@ def _substitute(column: pd.Series, pattern: str, replacement: str) -> pd.Series:
 
 
 def write_tables(run: Path, parts: list[dict[str, Any]]) -> None:
-    """Write each table that has rows and remove the others, in an order that timing cannot sway."""
+    """Write each table that has rows, and remove the others."""
+    texts = table_texts(run, parts)
+    for name in TABLES:
+        _replace(run / name, texts.get(name))
+    _publish_features(run, {part["features"] for part in parts if part["features"]})
+
+
+def is_damaged(path: Path, text: str) -> bool:
+    """Whether a table that should hold `text` is missing, is only its start, or is no table."""
+    try:
+        # After a power cut, some file systems fill the lost end with zeros.
+        found = current_file(path).read_bytes().rstrip(b"\0")
+        return found != text.encode() and (text.encode().startswith(found) or b"\0" in found)
+    except FileNotFoundError:
+        return True
+
+
+def table_texts(run: Path, parts: list[dict[str, Any]]) -> dict[str, str]:
+    """Return each table that has rows by its file's name, in an order that timing cannot sway."""
     ranked = [(part["rank"], outcome) for part in parts for outcome in part["outcomes"]]
     outcomes = [outcome for _, outcome in sorted(ranked, key=lambda pair: _order(*pair))]
     predictions = [
@@ -119,12 +141,11 @@ def write_tables(run: Path, parts: list[dict[str, Any]]) -> None:
         ),
         _curves(run / "models", trainings),
     )
-    for name, table in zip(TABLES, tables, strict=True):
-        if table.empty:
-            _replace(run / name, None)
-        else:
-            write_table(run / name, table[sorted(table, key=_OPTIONAL_KEYS.__contains__)])
-    _publish_features(run, {part["features"] for part in parts if part["features"]})
+    return {
+        name: _as_text(table[sorted(table, key=_OPTIONAL_KEYS.__contains__)])
+        for name, table in zip(TABLES, tables, strict=True)
+        if not table.empty
+    }
 
 
 def _order(rank: int, outcome: dict[str, Any]) -> tuple[Any, ...]:
@@ -137,15 +158,19 @@ def _order(rank: int, outcome: dict[str, Any]) -> tuple[Any, ...]:
 def _curves(models: Path, trainings: set[tuple[str, str]]) -> pd.DataFrame:
     curves = []
     for dataset, key in sorted(trainings):
-        # Users may delete models/ to save space; the scores stand without it.
-        if all((models / key / name).exists() for name in ("model.json", "metrics.csv")):
+        try:
             description = json.loads((models / key / "model.json").read_bytes())
             metrics = pd.read_csv(models / key / "metrics.csv")
-            labels = {name: description.get(name) for name in _CURVE_KEYS}
-            taken = {*_CURVES, *_CURVE_KEYS, "dataset", "training", "seconds", "step"}
-            terms = [name for name in metrics if name not in taken]  # what users' parts logged
-            metrics = metrics.reindex(columns=[*_CURVES, *terms])
-            curves.append(pd.DataFrame({"dataset": dataset, **labels, "training": key, **metrics}))
+        except FileNotFoundError:
+            continue  # users may delete models/ to save space; the scores stand without it
+        except ValueError:
+            say_once(f"{models / key} is damaged, and its curve is left out.", logging.WARNING)
+            continue
+        labels = {name: description.get(name) for name in _CURVE_KEYS}
+        taken = {*_CURVES, *_CURVE_KEYS, "dataset", "training", "seconds", "step"}
+        terms = [name for name in metrics if name not in taken]  # what users' parts logged
+        metrics = metrics.reindex(columns=[*_CURVES, *terms])
+        curves.append(pd.DataFrame({"dataset": dataset, **labels, "training": key, **metrics}))
     return pd.concat(curves) if curves else pd.DataFrame()
 
 

@@ -1,6 +1,9 @@
 """Any scikit-learn classifier of trials as a method."""
 
-from collections.abc import Sequence
+import random
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -24,7 +27,8 @@ class Estimator(AlignedMethod):
     ----------
     estimator : classifier
         It gets arrays of shape (n_trials, n_chans, n_times), in microvolts unless they are
-        aligned. A `random_state` of None becomes the run's seed.
+        aligned. A `random_state` of None becomes the run's seed, and the global generators of
+        torch, NumPy and Python have that seed while it is fitted.
     alignment : "none", "ea" or "ra"
         Each source session is aligned by itself, and the target as `reference` says.
     reference : "calibration", "running" or "offline"
@@ -127,6 +131,7 @@ class Estimator(AlignedMethod):
         import mne
         from sklearn.base import clone
 
+        had_torch = "torch" in sys.modules
         X = np.concatenate([domain.X for domain in domains], dtype=np.float64)
         estimator = clone(self.estimator)
         unseeded = [
@@ -136,12 +141,15 @@ class Estimator(AlignedMethod):
         ]
         estimator.set_params(**dict.fromkeys(unseeded, self.seed))
         try:
-            with mne.use_log_level("warning"):
+            with mne.use_log_level("warning"), _seeded(self.seed):
                 estimator.fit(X, np.concatenate([domain.labels for domain in domains]))
         except ValueError as error:
             raise EegtlError(
                 f"The classifier cannot learn from {len(X)} trials: {error}"
             ) from error
+        if not had_torch and "torch" in sys.modules:
+            self._train(domains)  # it imported torch as it learnt, too late to be seeded
+            return
         self.fitted_, self.n_classes_ = estimator, len(domains[0].info.classes)
         self.noise_ = (float(X[:64].std()), X.shape[1], X.shape[2])
         self.noise_answers_ = self._answers(self._noise())
@@ -166,6 +174,21 @@ class Estimator(AlignedMethod):
         else:
             answers[np.arange(len(X)), np.asarray(fitted.predict(X), dtype=int)] = 1
         return answers
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators, from which skorch and others draw; then restore the caller's."""
+    with ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        random.seed(seed)
+        restore.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+            restore.enter_context(torch.random.fork_rng(gpus))
+            torch.manual_seed(seed)
+        yield
 
 
 def is_classifier(value: object) -> bool:

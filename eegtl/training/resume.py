@@ -1,9 +1,11 @@
 """The checkpoint from which a killed training goes on, as if nothing had happened."""
 
+import copy
 import io
 import logging
 import time
 import warnings
+import zipfile
 from collections import OrderedDict, defaultdict, deque
 from pathlib import Path
 from typing import Any
@@ -36,19 +38,43 @@ class Resume(Callback):
         self.saved = time.monotonic()
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        progress = self._read()
-        if progress is None:
+        if not self.path.exists():
             return
+        fresh = copy.deepcopy(self._progress(trainer, module))
+        try:
+            self._restore(_read(self.path), trainer, module)
+        except Exception as error:  # torch reports a damaged file with every kind of exception
+            self._restore(fresh, trainer, module)
+            aside = self.path.replace(self.path.with_suffix(".unreadable"))
+            logger.warning(
+                f"The checkpoint {self.path} is damaged, does not fit this training, or holds more "
+                f"than tensors and plain values ({type(error).__name__}). It is set aside as "
+                f"{aside.name}, and this training starts again."
+            )
+        else:
+            logger.info(f"  {self.title}: resuming at epoch {len(self.history.rows)}")
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        if not self.history.rows or time.monotonic() - self.saved < self.seconds:
+            return
+        buffer = io.BytesIO()
+        torch.save(self._progress(trainer, module), buffer)
+        write_whole(self.path, buffer.getvalue())
+        self.saved = time.monotonic()
+
+    def _restore(self, progress: dict[str, Any], trainer: Trainer, module: Any) -> None:
         self.history.rows = progress["history"]
         n_epochs = len(self.history.rows)
-        logger.info(f"  {self.title}: resuming at epoch {n_epochs}")
+        self.history.best_epoch, self.history.best_weights = -1, {}
         if any("val_loss" in row for row in self.history.rows):
             self.history.best_epoch = progress["best_epoch"]
             self.history.best_weights = progress["best_weights"]
+            module.network.load_state_dict(progress["best_weights"])  # to see that they fit
         n_steps = progress.get("n_steps", n_epochs * trainer.num_training_batches)
         _set_counters(trainer, n_epochs, n_steps)
         module.network.load_state_dict(progress["weights"])
         trainer.optimizers[0].load_state_dict(progress["optimizer"])
+        _check_moments(trainer.optimizers[0])
         if "format_version" not in progress:
             _wind_on_schedulers(trainer, n_epochs, n_steps)
             return
@@ -61,10 +87,8 @@ class Resume(Callback):
                 callback.load_state_dict(progress["callbacks"][callback.state_key])
         torch.set_rng_state(progress["random"])
 
-    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        if not self.history.rows or time.monotonic() - self.saved < self.seconds:
-            return
-        progress = {
+    def _progress(self, trainer: Trainer, module: Any) -> dict[str, Any]:
+        return {
             "format_version": FORMAT_VERSION,
             "weights": module.network.state_dict(),
             "objective": module.objective.state_dict(),
@@ -77,24 +101,26 @@ class Resume(Callback):
             "n_steps": trainer.global_step,
             "random": torch.get_rng_state(),
         }
-        buffer = io.BytesIO()
-        torch.save(progress, buffer)
-        write_whole(self.path, buffer.getvalue())
-        self.saved = time.monotonic()
 
-    def _read(self) -> dict[str, Any] | None:
-        if not self.path.exists():
-            return None
-        try:
-            with torch.serialization.safe_globals(_plain_containers()):
-                return torch.load(self.path, "cpu", weights_only=True)
-        except Exception:  # torch reports a damaged file with every kind of exception
-            aside = self.path.replace(self.path.with_suffix(".unreadable"))
-            logger.warning(
-                f"The checkpoint {self.path} is damaged, or holds more than tensors and plain "
-                f"values. It is set aside as {aside.name}, and this training starts again."
-            )
-            return None
+
+def _read(path: Path) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        # torch writes checksums, and does not read them.
+        if archive.testzip() is not None:
+            raise ValueError("A checksum does not match.")
+    with torch.serialization.safe_globals(_plain_containers()):
+        return torch.load(path, "cpu", weights_only=True)
+
+
+def _check_moments(optimizer: torch.optim.Optimizer) -> None:
+    """An optimiser loads the state of other weights without a word, and fails at its next step."""
+    if not type(optimizer).__module__.startswith("torch."):
+        return  # others may keep their moments in any shape
+    for weights, state in optimizer.state.items():
+        for name in ("exp_avg", "exp_avg_sq", "momentum_buffer"):
+            moment = state.get(name)
+            if moment is not None and moment.shape != weights.shape:
+                raise ValueError(f"The optimiser's {name} does not fit its weights.")
 
 
 def _plain_containers() -> list[Any]:

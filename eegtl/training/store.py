@@ -1,6 +1,8 @@
 """Trained networks on disk, keyed by all that determines them."""
 
+import copy
 import json
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -94,8 +96,10 @@ def network_details(
 
 def circumstances(folder: Path) -> dict[str, Any]:
     """Return what was noted of an unfinished training, by this process or an earlier one."""
-    path = folder / _CIRCUMSTANCES
-    return json.loads(path.read_bytes()) if path.exists() else {}
+    try:
+        return dict(json.loads((folder / _CIRCUMSTANCES).read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
 
 
 def note_circumstances(folder: Path, **facts: str) -> None:
@@ -120,8 +124,12 @@ def load_network(folder: Path | str) -> Network:
     folder = Path(folder)
     if not (folder / "model.json").is_file():
         raise EegtlError(f"{folder} holds no finished training: model.json is missing.")
-    description = json.loads((folder / "model.json").read_bytes())
-    if description["format_version"] > FORMAT_VERSION:
+    try:
+        description = json.loads((folder / "model.json").read_bytes())
+        version = description["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise EegtlError(f"{folder / 'model.json'} is damaged.") from None
+    if version > FORMAT_VERSION:
         raise EegtlError(f"{folder} was written by a newer eegtl. Upgrade eegtl to open it.")
     if "network" not in description:
         raise EegtlError(f"{folder} holds a {description['model']}, not a braindecode model.")
@@ -136,8 +144,14 @@ def load_network(folder: Path | str) -> Network:
 def _load_finished(module: nn.Module, folder: Path) -> bool:
     if not (folder / "model.json").exists():
         return False
+    fresh = copy.deepcopy(module.state_dict())
     try:
+        json.loads((folder / "model.json").read_bytes())
         module.load_state_dict(load_file(folder / "weights.safetensors"))
-    except (FileNotFoundError, SafetensorError):
+    except FileNotFoundError:
+        return False
+    except (ValueError, SafetensorError, RuntimeError):
+        module.load_state_dict(fresh)  # the weights that did fit were taken
+        logging.getLogger(__name__).warning(f"{folder} is damaged, and is trained again.")
         return False
     return True
