@@ -40,6 +40,10 @@ def test_every_pipeline_saves_and_reloads_at_every_stage(name, tmp_path, models)
     *sources, target = simulated(paradigm)
     n = N_CALIBRATION[paradigm]
     original = Decoder.fit(name, pipeline.method, sources, workspace=Workspace(models))
+    if name in ("ea_coral_offline", "ea_dann_offline", "ea_mmd_offline"):
+        with pytest.raises(eegtl.EegtlError, match="objective that reads the target"):
+            original.save(tmp_path)
+        return
 
     def reloaded(decoder):
         decoder.save(tmp_path)
