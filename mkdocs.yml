@@ -51,6 +51,7 @@ nav:
   - Decoding:
       - decoders.md
       - live.md
+      - robustness.md
   - The papers:
       - alignment.md
       - p300.md

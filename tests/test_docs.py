@@ -2,7 +2,6 @@
 
 import ast
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -91,7 +90,7 @@ def check_command(words):
             check_settings(rest)
         case ["eegtl", *rest]:
             _parse(rest)
-        case ["python", "scripts/skewed_stream.py" | "scripts/live_accuracy.py", *rest]:
+        case ["python", "scripts/live_accuracy.py", *rest]:
             check_settings(rest)
         case ["python", script, *_]:
             assert (ROOT / script).is_file(), words
@@ -159,16 +158,6 @@ def test_every_pipeline_and_public_name_is_listed():
     first_cells = "".join(re.findall(r"^\|([^|]*)", pipelines, re.M))
     assert set(re.findall(r"`(\w+)`", first_cells)) == set(options("pipeline"))
     assert sorted(re.findall(r"^::: eegtl\.(\w+)", reference, re.M)) == sorted(eegtl.__all__)
-
-
-def test_the_skewed_stream_script_scores_each_share(tmp_path, monkeypatch, capsys):
-    settings = ["pipelines=[ea_tangent]", "targets=[1]", "calibration=16", f"out={tmp_path}"]
-    monkeypatch.setattr(sys, "argv", ["skewed_stream.py", *settings])
-    runpy.run_path(str(ROOT / "scripts" / "skewed_stream.py"), run_name="__main__")
-    name, *scores = capsys.readouterr().out.splitlines()[-1].split()
-    assert name == "ea_tangent"
-    assert len(scores) == 4
-    assert min(map(float, scores)) > 55
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

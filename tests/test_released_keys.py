@@ -14,11 +14,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from safetensors.numpy import load_file
 
 import eegtl
 from eegtl.api.build import build_pipelines, build_study, complete, load_data, with_borrowed
 from eegtl.api.compose import configuration
+from eegtl.api.configs import CONF
 from eegtl.api.overrides import Labels
 from eegtl.cli.main import main
 from eegtl.data.cache import cache_path
@@ -28,7 +30,11 @@ from eegtl.evaluation.tables import read_table
 from eegtl.training.workspace import Workspace
 
 # A deliberate change is one line here: the pipeline's name, and why. Its keys must then differ.
-NEW_ROWS = {}  # its results changed, so it has a new `revision`
+NEW_ROWS = {  # its results changed, so it has a new `revision`
+    "ea_spectrogram": "damped and guarded",
+    "recommended_mi": "damped and guarded",
+    "recommended_calibrated_mi": "damped and guarded",
+}
 NEW_NETWORKS = {}  # the networks that it trains on the sources changed
 
 FORMAT_2 = Path(__file__).parent / "fixtures" / "format2"
@@ -90,10 +96,13 @@ def hash_components_without_their_signal(monkeypatch):
     monkeypatch.setattr(eegtl.Trials, "digest", property(portable))
 
 
-def assert_only_these_changed(found, released, changed):
-    for name, keys in released.items():
-        if name in changed:
-            assert found[name] != keys, f"{name} changed ({changed[name]}), and kept its keys"
+def assert_only_these_changed(found, case, changed):
+    paradigm = yaml.safe_load((CONF / "paradigm" / f"{case['trials']}.yaml").read_text())
+    for name, keys in case["keys"].items():
+        meant = paradigm.get(name, name)  # `recommended` is another pipeline in each paradigm
+        meant = paradigm.get(meant, meant)
+        if meant in changed:
+            assert found[name] != keys, f"{name} changed ({changed[meant]}), and kept its keys"
         else:
             assert found[name] == keys, name
 
@@ -108,14 +117,14 @@ def later_version(monkeypatch):
 @pytest.mark.parametrize("name", KEYS["rows"])
 def test_rows_keep_their_keys(name, tmp_path):
     case = KEYS["rows"][name]
-    assert_only_these_changed(row_keys(case, case["keys"], tmp_path), case["keys"], NEW_ROWS)
+    assert_only_these_changed(row_keys(case, case["keys"], tmp_path), case, NEW_ROWS)
 
 
 @pytest.mark.parametrize("name", KEYS["models"])
 def test_networks_keep_their_keys(name, tmp_path, monkeypatch):
     hash_components_without_their_signal(monkeypatch)
     case = KEYS["models"][name]
-    assert_only_these_changed(model_keys(case, case["keys"], tmp_path), case["keys"], NEW_NETWORKS)
+    assert_only_these_changed(model_keys(case, case["keys"], tmp_path), case, NEW_NETWORKS)
 
 
 def test_cached_trials_are_found_by_a_later_version(later_version):

@@ -2,12 +2,15 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from eegtl.evaluation.tables import read_table
-from tests.support import simulated
+from eegtl.training.workspace import Workspace
+from tests.support import make_pipeline, simulated
 
-main = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "scoreboard.py"))["main"]
+SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "scoreboard.py"))
+main = SCRIPT["main"]
 
 
 def test_it_runs_a_set_and_rewrites_only_the_table(tmp_path):
@@ -33,3 +36,17 @@ def test_it_runs_a_set_and_rewrites_only_the_table(tmp_path):
     with pytest.raises(SystemExit, match="needs the lines"):
         main([*words, "--sets"])
     assert page.read_text() == "no markers"
+
+
+def test_stress_shows_what_the_safeguards_prevent():
+    *sources, target = simulated(n_trials=96)
+    changes = {}
+    for on in ("true", "false"):
+        settings = [f"pipeline.ea_spectrogram.{key}={on}" for key in ("damp", "guard")]
+        method = make_pipeline("ea_spectrogram", "mi", *settings).method
+        method.fit(sources, Workspace())
+        found = pd.DataFrame(SCRIPT["stress_scores"](method, target, 24, {}))
+        changes[on] = found.groupby(0)[1].mean()
+    assert changes["true"]["1 mV"] == 0
+    assert changes["false"]["1 mV"] < -0.1
+    assert changes["true"]["One class"] > changes["false"]["One class"] + 0.05

@@ -16,6 +16,7 @@ from eegtl.api.configs import CONF, adopt_paradigm, listed, pipeline_settings, p
 from eegtl.api.datasets import load_data, load_extra_sources  # noqa: F401 (released here)
 from eegtl.api.determining import determining
 from eegtl.api.overrides import Labels
+from eegtl.api.safeguards import take_safeguards, with_safeguards
 from eegtl.data.trials import Trials
 from eegtl.digest import code_digest
 from eegtl.errors import EegtlError, check_choice, check_count
@@ -103,14 +104,16 @@ def build_pipelines(
         chosen = (given or {}).get(name, name)
         settings = pipeline_settings(cfg, chosen, folders) if isinstance(chosen, str) else None
         try:
+            safeguards = [] if settings is None else take_safeguards(settings)
             made = copy.deepcopy(chosen) if settings is None else _seeded(settings, cfg.seed)
             method = _as_method(made)
             method.seed = cfg.seed
             check_choice("target_access", method.target_access, Access)
+            method, added = with_safeguards(method, safeguards)
         except EegtlError as error:
             raise EegtlError(f"Pipeline {name}: {error}") from error
         settings = _fingerprint(chosen) if settings is None else determining(settings)
-        pipelines.append(Pipeline(name + variant, method, settings, cfg.speller_accuracy))
+        pipelines.append(Pipeline(name + variant, method, settings | added, cfg.speller_accuracy))
     if not pipelines:
         raise EegtlError("pipelines is empty. Name at least one, such as pipelines=[ea_online].")
     return pipelines

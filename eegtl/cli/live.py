@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from eegtl.cli.predict import add_decoding_arguments, check_decoding_outputs
+from eegtl.cli.predict import add_decoding_arguments, check_decoding_outputs, opened_decoder
 from eegtl.errors import EegtlError
 from eegtl.startup import decoding_only
 
@@ -54,7 +54,6 @@ def run(arguments: argparse.Namespace) -> None:
         raise EegtlError("Name the decoder: eegtl live DECODER --eeg STREAM.")
     check_decoding_outputs(arguments)
     with until_stopped():
-        from eegtl.decoding.decoder import load
         from eegtl.decoding.live.run import decode_live
         from eegtl.decoding.live.session import Plan
 
@@ -66,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
             speller_accuracy=arguments.speller_accuracy,
         )
         decode_live(
-            *(load(arguments.decoder), plan, arguments.eeg, arguments.markers),
+            *(opened_decoder(arguments), plan, arguments.eeg, arguments.markers),
             name=arguments.name,
             wait=arguments.wait,
             out=arguments.out,

@@ -4,10 +4,13 @@ import argparse
 import logging
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from eegtl.outputs import check_output
 from eegtl.startup import decoding_only
+
+if TYPE_CHECKING:
+    from eegtl.decoding.decoder import Decoder
 
 logger = logging.getLogger(__name__)
 
@@ -41,6 +44,11 @@ def add_decoding_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="a speller decides a character once it is this sure (default: %(default)s)",
     )
+    parser.add_argument(
+        "--freeze",
+        action=argparse.BooleanOptionalAction,
+        help="learn nothing after the calibration (default: as the decoder was saved)",
+    )
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="keep the calibrated decoder")
 
 
@@ -55,6 +63,13 @@ def check_decoding_outputs(arguments: argparse.Namespace, *others: Path | None) 
         check_output("--save", arguments.save, used, mark=MARK, inside="decoder.json")
 
 
+def opened_decoder(arguments: argparse.Namespace) -> "Decoder":
+    from eegtl.decoding.decoder import load
+
+    decoder = load(arguments.decoder)
+    return decoder if arguments.freeze is None else decoder.freeze(arguments.freeze)
+
+
 def reading_settings(words: list[str]) -> dict[str, Any]:
     """Return `data.KEY=VALUE` words as a mapping. Hydra's parser loads only if there are any."""
     if not words:
@@ -67,12 +82,11 @@ def reading_settings(words: list[str]) -> dict[str, Any]:
 @decoding_only()
 def run(arguments: argparse.Namespace) -> None:
     from eegtl.data.load import load_recording
-    from eegtl.decoding.decoder import load
     from eegtl.decoding.recording import decode_recording
     from eegtl.evaluation.tables import write_table
 
     check_decoding_outputs(arguments, arguments.file, arguments.events)
-    decoder = load(arguments.decoder)
+    decoder = opened_decoder(arguments)
     reading = reading_settings(arguments.settings)
     trials = load_recording(
         arguments.file, decoder.info, arguments.events, arguments.unlabelled_marker, reading

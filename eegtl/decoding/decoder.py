@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,6 +23,7 @@ from eegtl.errors import EegtlError
 from eegtl.evaluation.access import checked_probabilities, visible_calibration
 from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, Speller, is_speller
 from eegtl.methods.base import Access, Method, throwaway, with_parts
+from eegtl.methods.damped import Damped
 from eegtl.training.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -54,6 +55,8 @@ class Decoder:
         Whether the method has been calibrated on a person.
     repair : ChannelRepair
         Estimates lost channels from the others.
+    frozen : bool
+        Whether it has stopped learning; see `freeze`.
 
     Examples
     --------
@@ -69,6 +72,7 @@ class Decoder:
     method: Method = field(repr=False)
     calibrated: bool = False
     repair: ChannelRepair = field(default_factory=ChannelRepair, repr=False)
+    frozen: bool = False
 
     @classmethod
     def fit(
@@ -120,6 +124,34 @@ class Decoder:
     @property
     def target_access(self) -> Access:
         return Access(self.method.target_access)
+
+    @property
+    def flags_loud_trials(self) -> bool:
+        """Whether the pipeline damps artefacts, as one with `damp: true` does."""
+        return any(isinstance(part, Damped) for part in with_parts(self.method))
+
+    @property
+    def loud(self) -> np.ndarray:
+        """For each trial of the latest prediction, whether it held an artefact."""
+        return getattr(self, "_loud", np.zeros(0, bool))
+
+    def freeze(self, frozen: bool = True) -> Self:
+        """Learn nothing from the trials that are decoded from now on. `calibrate` still works.
+
+        Each trial then gets the answer that it would get if it came next. `save` keeps the choice.
+
+        Parameters
+        ----------
+        frozen : bool
+            False lets an adaptive decoder learn again.
+
+        Returns
+        -------
+        Decoder
+            This one.
+        """
+        self.frozen = bool(frozen)
+        return self
 
     def calibrate(
         self,
@@ -179,10 +211,11 @@ class Decoder:
         -------
         array, shape (n_trials, n_classes)
             A trial with NaN, or with too few working channels, gets a row of NaN and a warning,
-            and leaves the decoder as it was.
+            and leaves the decoder as it was. A loud one is answered, and shows in `loud`.
         """
         matched = self._matched(trials, None, ch_names, sfreq)
         probabilities, repaired = self.decode(matched)
+        self._loud = repaired.loud
         _warn_of_faults(repaired, self.info)
         if repaired.usable.any():
             self.warn_if_unlike(repaired.X[np.flatnonzero(repaired.usable)[:64]])
@@ -202,18 +235,26 @@ class Decoder:
         -------
         probabilities : array, shape (n_trials, n_classes)
         repaired : Repaired
-            The signal that was decoded, its lost channels, and which trials were usable.
+            The signal that was decoded, its lost channels, and which trials were usable or loud.
         """
         if not self.calibrated:
             self._start_without_calibration(trials)
         adaptive = self.target_access.streams
-        repaired = self.repair(trials.X, self.info.ch_names, learn=adaptive and adapt)
+        learns = adaptive and adapt and not self.frozen
+        repaired = self.repair(trials.X, self.info.ch_names, learn=learns)
         result = np.full((len(trials), len(self.classes)), np.nan)
-        if len(good := np.flatnonzero(repaired.usable)):
-            method = throwaway(self.method) if adaptive and not adapt else self.method
-            if repaired.X is not trials.X or len(good) < len(trials):
-                trials = replace(trials, X=repaired.X)[good]
-            result[good] = checked_probabilities(method, trials)
+        usable = np.flatnonzero(repaired.usable)
+        if not len(usable):
+            return result, repaired
+        mended = replace(trials, X=repaired.X)
+        # Frozen, no trial may learn even from those before it in this call.
+        batches = usable[:, None] if adaptive and self.frozen else [usable]
+        for batch in batches:
+            method = throwaway(self.method) if adaptive and not learns else self.method
+            chosen = mended if len(batch) == len(mended) else mended[batch]
+            result[batch] = checked_probabilities(method, chosen)
+            if len(loud := method.loud_trials()):
+                repaired.loud[batch] = loud[-len(batch) :]
         return result, repaired
 
     def predict(
@@ -342,7 +383,8 @@ class Decoder:
         for part in with_parts(self.method):
             part.check_storable()
         arrays: dict[str, np.ndarray] = {}
-        content = {**vars(self), "info": asdict(self.info), "method": encode(self.method, arrays)}
+        content = {each.name: getattr(self, each.name) for each in fields(self)}
+        content |= {"info": asdict(self.info), "method": encode(self.method, arrays)}
         content["repair"] = encode(vars(self.repair), arrays, "repair")
         write_folder(Path(path), content, arrays)
 
@@ -389,6 +431,12 @@ class Decoder:
             self.calibrate(like[:0])
         except EegtlError as error:
             raise EegtlError(f"{self.pipeline} must be calibrated first. {error}") from error
+        if self.frozen and self.target_access.streams:
+            warnings.warn(
+                f"{self.pipeline} is frozen without a calibration, so it never gets to know this "
+                "person. Calibrate it first.",
+                stacklevel=4,
+            )
 
 
 def load(path: Path | str) -> Decoder:
@@ -411,7 +459,10 @@ def load(path: Path | str) -> Decoder:
         plain = ("pipeline", "n_times", "amplitude", "calibration", "calibrated")
         info = TrialInfo.from_json(document["info"])
         repair = ChannelRepair(**decode(document.get("repair"), arrays) or {})
-        return Decoder(info=info, method=method, repair=repair, **{k: document[k] for k in plain})
+        decoder = Decoder(
+            info=info, method=method, repair=repair, **{k: document[k] for k in plain}
+        )
+        return decoder.freeze(document.get("frozen", False))
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
         raise EegtlError(f"Cannot open the decoder {path}. {error}") from error
 
@@ -423,6 +474,13 @@ def _warn_of_faults(repaired: Repaired, info: TrialInfo) -> None:
             f"Channel(s) {listing(names[estimated.any(axis=0)])} are missing, flat or railed in "
             f"{estimated.any(axis=1).sum()} of {len(usable)} trials, and are estimated from the "
             "others.",
+            stacklevel=3,
+        )
+    if repaired.loud.any():
+        shown = ", ".join(map(str, np.flatnonzero(repaired.loud)[:10]))
+        warnings.warn(
+            f"{repaired.loud.sum()} of {len(usable)} trials are far louder than the others "
+            f"(positions {shown}). They are damped and decided, and nothing adapts to them.",
             stacklevel=3,
         )
     if not usable.all():

@@ -63,6 +63,11 @@ def decode_recording(
             f"On {scored.sum()} labelled trials: accuracy {result['accuracy']:.3f}, "
             f"balanced accuracy {result['balanced_accuracy']:.3f}."
         )
+    if decoder.flags_loud_trials:
+        table["loud"] = decoder.loud
+        if decoder.loud.any():
+            flagged = ", ".join(map(str, table["trial"][decoder.loud]))
+            lines.append(f"Loud, and so damped and not learnt from: trials {flagged}.")
     if is_speller(test):
         kept = np.flatnonzero(decided)
         lines.append(f"Text: {spell(test[kept], probabilities[kept, 1])}")

@@ -24,11 +24,15 @@ _TRIALS_PER_SOURCE = 64
 
 @dataclass(frozen=True, eq=False)
 class Repaired:
-    """Trials, which of them can be decoded, and the channels (n_trials, n_chans) that they lost."""
+    """Trials, which of them can be decoded, and the channels (n_trials, n_chans) that they lost.
+
+    Once they are decoded, `loud` tells which held an artefact.
+    """
 
     X: FloatArray
     usable: np.ndarray
     lost: np.ndarray
+    loud: np.ndarray
 
 
 @dataclass(eq=False)
@@ -85,7 +89,7 @@ class ChannelRepair:
             elif learn:
                 self.own = _covariance(trial) + (0 if self.own is None else self.own)
             usable[index] = True
-        return Repaired(mended, usable, lost)
+        return Repaired(mended, usable, lost, loud=np.zeros(len(X), bool))
 
     def _gone(
         self, trial: FloatArray, power: FloatArray, usual: FloatArray, needed: np.ndarray

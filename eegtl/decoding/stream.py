@@ -62,6 +62,8 @@ class Decision:
         The channels that were estimated from the others.
     spelled : tuple of Spelled
         The characters of a speller that this flash decides; mostly none.
+    loud : bool
+        The trial held an artefact. It was damped, and the decoder learnt nothing from it.
     """
 
     sample: int
@@ -72,6 +74,7 @@ class Decision:
     label: str | None = None
     estimated: tuple[str, ...] = ()
     spelled: tuple[Spelled, ...] = ()
+    loud: bool = False
 
 
 class _History:
@@ -309,7 +312,9 @@ class Stream:
                 "the others.",
                 stacklevel=4,
             )
-        if prediction and not self._checked:
+        if repaired.loud[0]:
+            warnings.warn("A trial is loud, so it is damped and not learnt from.", stacklevel=4)
+        elif prediction and not self._checked:
             self._checked = True
             self._decoder.warn_if_unlike(repaired.X)
         spelled = []
@@ -319,6 +324,7 @@ class Stream:
             *(cue.sample, cue.marker, prediction, probabilities, trial, cue.label),
             estimated=lost if prediction else (),
             spelled=tuple(spelled),
+            loud=bool(repaired.loud[0]),
         )
 
     def _trials(self, cues: Sequence[Cue], windows: Sequence[FloatArray]) -> Trials:

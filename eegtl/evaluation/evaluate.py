@@ -57,10 +57,12 @@ def evaluate_case(
     stopped = copy.deepcopy(method) if access.streams and is_speller(test) else None
     if access.offline:
         probabilities = guarded_probabilities(method, case.rest.trials())
-        if case.rest.index is not None:
-            probabilities = probabilities[np.isin(case.rest.index, case.test)]
     else:
         probabilities = guarded_probabilities(method, test)
+    loud = method.loud_trials()[-len(probabilities) :]
+    if access.offline and case.rest.index is not None:
+        tested = np.isin(case.rest.index, case.test)
+        probabilities, loud = probabilities[tested], loud[tested[: len(loud)]]
     keys = {
         "dataset": test.info.dataset,
         "subject": test.subject,
@@ -77,7 +79,7 @@ def evaluate_case(
     outcome = Outcome(
         keys=keys,
         result={"n_test": len(test), **scores(test.labels, probabilities, test.info.paradigm)},
-        predictions=_predictions(case, test, probabilities) if keep_predictions else {},
+        predictions=_predictions(case, test, probabilities, loud) if keep_predictions else {},
         speller=speller_scores(test, probabilities[:, 1]) if spelled else [],
         diagnostics=method.diagnostics(),
     )
@@ -92,11 +94,14 @@ def evaluate_case(
     return outcome, method
 
 
-def _predictions(case: Case, test: Trials, probabilities: FloatArray) -> dict[str, list[Any]]:
+def _predictions(
+    case: Case, test: Trials, probabilities: FloatArray, loud: np.ndarray
+) -> dict[str, list[Any]]:
     classes = np.array(test.info.classes, dtype=object)
     return {
         "trial": case.test.tolist(),
         "label": classes[test.labels].tolist(),
         "prediction": classes[probabilities.argmax(axis=1)].tolist(),
         **{f"p_{name}": probabilities[:, i].round(8).tolist() for i, name in enumerate(classes)},
+        **({"loud": loud.tolist()} if len(loud) else {}),
     }

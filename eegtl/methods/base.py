@@ -267,6 +267,18 @@ class Method(ABC):
         """
         return []
 
+    def loud_trials(self) -> np.ndarray:
+        """Tell which of the trials that were answered since `calibrate` held an artefact.
+
+        Returns
+        -------
+        boolean array, shape (n_answered,)
+            Empty if the method does not look for artefacts. By default, what its parts found.
+        """
+        found = [part.loud_trials() for part in self.parts()]
+        found = [loud for loud in found if len(loud)]
+        return np.any(found, axis=0) if found else np.zeros(0, bool)
+
     def diagnostics(self) -> dict[str, float | str]:
         """Return facts about the current target, such as the chosen source, for diagnostics.csv.
 
@@ -302,6 +314,11 @@ def throwaway(method: M) -> M:
         for network in part.source_networks():
             shared[id(network)] = network
     return copy.deepcopy(method, shared)
+
+
+def without_learning(method: Method, trial: Trials) -> FloatArray:
+    """Return an adaptive method's answer for one trial, and leave the method as it was."""
+    return throwaway(method).predict_proba(trial)
 
 
 def require_calibration(trials: Trials, purpose: str) -> None:

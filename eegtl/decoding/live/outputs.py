@@ -33,10 +33,14 @@ class DecisionTable:
     A file with these columns is added to, so that a restart loses nothing.
     """
 
-    def __init__(self, path: Path, classes: Sequence[str], labelled: bool) -> None:
-        self._path, self._labelled = path, labelled
+    def __init__(
+        self, path: Path, classes: Sequence[str], labelled: bool, loud: bool = False
+    ) -> None:
+        self._path, self._labelled, self._loud = path, labelled, loud
         self._start = _line(
-            ["trial", "prediction", *(f"p_{c}" for c in classes)] + ["label"] * labelled
+            ["trial", "prediction", *(f"p_{c}" for c in classes)]
+            + ["label"] * labelled
+            + ["loud"] * loud
         )
         if path.is_dir():
             raise EegtlError(f"--out {path} is a folder. Name the CSV file to write.")
@@ -60,9 +64,8 @@ class DecisionTable:
         known = decision.prediction is not None
         probabilities = [round(float(p), 8) if known else "" for p in decision.probabilities]
         label = [as_cell(decision.label or "")] * self._labelled
-        self._file.write(
-            _line([decision.trial, as_cell(decision.prediction or ""), *probabilities, *label])
-        )
+        cells = [decision.trial, as_cell(decision.prediction or ""), *probabilities, *label]
+        self._file.write(_line(cells + [decision.loud] * self._loud))
 
 
 def _line(cells: Sequence[object]) -> bytes:

@@ -44,7 +44,9 @@ def decode_live(
 ) -> None:
     """Decode the stream `eeg` until Ctrl-C or SIGTERM. The rest are the command's options."""
     speller = bool(decoder.info.grid)
-    table = DecisionTable(out, decoder.classes, labelled=plan.cued) if out else None
+    table = (
+        DecisionTable(out, decoder.classes, plan.cued, decoder.flags_loud_trials) if out else None
+    )
     saver = Saver(save) if save else None
     calibration = calibration_size(decoder, plan)
     channels = decision_channels(decoder.classes, speller)
