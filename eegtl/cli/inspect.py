@@ -10,7 +10,7 @@ from eegtl.outputs import check_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, help="a dataset folder")
+    parser.add_argument("folder", type=Path, help="a dataset folder, or one recording")
     parser.add_argument("settings", nargs="*", metavar="data.KEY=VALUE", help="as for train")
     parser.add_argument("--html", type=Path, metavar="PAGE", help="also write it with pictures")
 

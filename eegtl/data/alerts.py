@@ -6,8 +6,12 @@ Whatever the modules of `eegtl.data` log as a warning is one. Other modules call
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from weakref import WeakKeyDictionary
 
 _logger = logging.getLogger("eegtl.data")
+
+# The places and warnings from reading each `Trials`, for a run that is later given them in memory.
+from_reading: WeakKeyDictionary[object, list[tuple[str, str]]] = WeakKeyDictionary()
 
 
 class _Collector(logging.Handler):

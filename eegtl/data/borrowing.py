@@ -12,7 +12,13 @@ import numpy as np
 
 from eegtl.arrays import FloatArray
 from eegtl.data.cache import Entry
-from eegtl.data.channels import eeg_rows, find_channels, numbered_names, standard_names
+from eegtl.data.channels import (
+    eeg_rows,
+    find_channels,
+    numbered_names,
+    standard_names,
+    without_shared_reference,
+)
 from eegtl.data.inputs import read_runs
 from eegtl.data.load import list_subjects, load_subjects, load_with_findings
 from eegtl.data.markers import match_usual_markers
@@ -90,7 +96,8 @@ def load_for_recording(settings: DataSettings, path: Path) -> list[Trials]:
     """Load a dataset as if it had been recorded with the channels and rate of the file `path`."""
     recording = next(read_runs(path, None, {}))
     rows = eeg_rows(recording.ch_names, recording.other_channels)
-    names = standard_names([recording.ch_names[row] for row in rows])
+    bare = without_shared_reference(recording.ch_names)
+    names = standard_names([bare[row] for row in rows])
     own, seconds = _info_and_seconds(settings)
     found = find_channels(names, own.ch_names)
     usable = [n for n, i in zip(names, found, strict=True) if i is not None or electrodes(n)]

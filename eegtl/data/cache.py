@@ -21,7 +21,7 @@ from eegtl.digest import digest
 logger = logging.getLogger("eegtl.cache")  # its troubles are no warnings about the data
 
 # Raise this whenever the same files and settings would give other trials.
-VERSION = 6
+VERSION = 7
 _SALT = "0.1.0"  # in the name of every entry so far; it does not follow the package's version
 _OPEN_FILES = 10_240
 _SMALL_ARRAYS = ("y", "onset", "stimulus", "character")

@@ -55,6 +55,15 @@ def standard_names(names: Sequence[str]) -> list[str]:
     return [new if counts[new] == 1 else old.strip() for old, new in pairs]
 
 
+def without_shared_reference(names: Sequence[str]) -> list[str]:
+    """Return `C3`, `C4` for `C3-Pz`, `C4-Pz`: a reference that all share is no part of a name."""
+    parts = [name.strip().rpartition("-") for name in names]
+    references = [last for first, _, last in parts if is_electrode(first) and is_electrode(last)]
+    if len(references) < 2 or len(set(references)) > 1 or any(map(is_electrode, names)):
+        return list(names)
+    return [name.strip().removesuffix(f"-{references[0]}") for name in names]
+
+
 def numbered_names(n_chans: int) -> tuple[str, ...]:
     """Return the names given to channels that have none."""
     return tuple(f"ch{number}" for number in range(1, n_chans + 1))
@@ -65,6 +74,9 @@ def find_channels(wanted: Sequence[str], available: Sequence[str]) -> list[int |
     exact = {name: index for index, name in enumerate(available)}
     similar = {_key(name): index for index, name in reversed(list(enumerate(available)))}
     found = [exact.get(name) for name in wanted]
+    if None in found:
+        bare = without_shared_reference(available)
+        similar = {_key(name): index for index, name in reversed(list(enumerate(bare)))} | similar
     taken = set(found)
     for position, name in enumerate(wanted):
         if found[position] is None and (index := similar.get(_key(name))) not in taken:
@@ -94,8 +106,9 @@ def eeg_channels(names: Sequence[str]) -> list[str]:
 
     Where most of a file's channels have scalp positions, the others are something else.
     """
-    candidates = [name for name in names if is_electrode(name) or not _NOT_EEG.search(name)]
-    electrodes = [name for name in candidates if is_electrode(name)]
+    bare = dict(zip(names, without_shared_reference(names), strict=True))
+    candidates = [name for name in names if is_electrode(bare[name]) or not _NOT_EEG.search(name)]
+    electrodes = [name for name in candidates if is_electrode(bare[name])]
     return electrodes if 3 * len(electrodes) >= 2 * len(candidates) else candidates
 
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from eegtl.data.alerts import from_reading
 from eegtl.data.audit import audit
 from eegtl.data.channels import find_channels
 from eegtl.data.names import listing, natural_key
@@ -21,7 +22,10 @@ def make_dataset(sessions: Sequence[Trials], *, bad_channels: str = "drop") -> l
     """Bring sessions to the same classes, channels and rate, and check them as a load does."""
     settings = DataSettings(**parse_settings({"bad_channels": bad_channels}))
     findings = Findings()
-    dataset = finish_dataset(in_natural_order(sessions), settings, findings)
+    ordered = in_natural_order(sessions)
+    for trials in ordered:
+        findings.warnings += from_reading.get(trials, [])
+    dataset = finish_dataset(ordered, settings, findings)
     findings.log()
     return dataset
 
@@ -69,6 +73,8 @@ def finish_dataset(
     for trials in dataset:
         _check_speller(trials)
     findings.add(audit(dataset))
+    as_read = {trials.name: from_reading.get(trials, []) for trials in sessions}
+    from_reading.update({trials: as_read[trials.name] for trials in dataset})
     return dataset
 
 
@@ -102,7 +108,8 @@ def _check_classes(dataset: Sequence[Trials], settings: DataSettings, findings: 
                 f"The trials of {trials.name} have no labels (y), and a run needs them. If the "
                 "variable has another name, give it in data.variables."
             )
-    if len(info.classes) < 2 or (info.paradigm == "p300" and len(info.classes) > 2):
+    fewest = 1 if settings.file else 2  # one file of a dataset may well hold one class
+    if len(info.classes) < fewest or (info.paradigm == "p300" and len(info.classes) > 2):
         needed = "exactly" if info.paradigm == "p300" else "at least"
         raise EegtlError(
             f"{info.dataset} needs {needed} two classes, and has {listing(info.classes)}. Map "
@@ -114,7 +121,8 @@ def _check_classes(dataset: Sequence[Trials], settings: DataSettings, findings: 
         findings.warn(
             info.dataset, "the classes are those of an oddball task; set data.paradigm=p300."
         )
-    if info.paradigm == "p300" and not any(usual_class(c, "p300") for c in info.classes):
+    unnamed = not any(usual_class(name, "p300") for name in info.classes)
+    if info.paradigm == "p300" and unnamed and len(info.classes) == 2:
         findings.warn(info.dataset, f"class {info.classes[1]!r}, the rarer, is taken as target.")
     for trials in dataset:
         counts = zip(info.classes, trials.class_counts(), strict=True)

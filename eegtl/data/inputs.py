@@ -239,7 +239,8 @@ def _recordings(path: Path) -> list[Path]:
     if not path.is_dir() or paths.suffix(path) == ".mff":
         return [path]
     # Beside other recordings, text files are notes and results.
-    for kinds in (paths.MNE_SUFFIXES, paths.ARRAY_SUFFIXES, paths.TEXT_SUFFIXES):
+    plain_arrays = (paths.PLAIN_ARRAY_SUFFIX,)
+    for kinds in (paths.MNE_SUFFIXES, paths.ARRAY_SUFFIXES, paths.TEXT_SUFFIXES, plain_arrays):
         if files := [file for file in paths.walk(path, 3) if paths.suffix(file) in kinds]:
             return files
     raise EegtlError(f"{path} holds no recordings ({', '.join(paths.RECORDING_SUFFIXES)}).")

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from eegtl.data.alerts import collected_warnings, from_reading, warn_of_data
 from eegtl.data.cache import Entry, cache_path, cached
 from eegtl.data.checks import finish_dataset, make_dataset
 from eegtl.data.inputs import load_recording
@@ -90,16 +91,25 @@ def load_subjects(
     `made_for` is whatever else the result of `make` depends on.
     """
 
+    just_read = set()
+
     def build(subject: Subject) -> Entry:
         if settings.source != "simulated":
             logger.info("Reading subject %s of %s", subject.name, settings.name)
-        return make(subject.name, subject.read(), settings)
+        with collected_warnings() as logged:
+            made, found = make(subject.name, subject.read(), settings)
+        just_read.add(subject.name)
+        return made, replace(found, logged=logged)
 
     shared_key = replace(settings, subjects=None, n_subjects=0)
     dataset = []
     for subject in subjects:
         path = cache_path(shared_key, subject.name, subject.identity, *made_for)
         made, found = cached(path, partial(build, subject))
+        if subject.name not in just_read:
+            for message in found.logged:
+                warn_of_data(message)
+        from_reading.update(dict.fromkeys(made, found.warnings))
         dataset += made
         findings.add(found)
     if not dataset:

@@ -1,5 +1,6 @@
 """From a recording's markers to trials and their classes, for files and streams alike."""
 
+import json
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -12,13 +13,16 @@ from eegtl.data.paradigms import usual_class
 SAME_MOMENT = 1
 # The same marker again within this time is a repeat. A speller's flashes follow much faster.
 REPEAT_SECONDS = {"p300": 0.03, "mi": 0.25, "ssvep": 0.25}
+_CODE_KEY = re.compile(r"(code|label|class|marker|value|event|trigger|freq\w*)(_?id)?", re.I)
+_ENDING = re.compile(r"(?i:(?<![a-z])(end|stop|off|offset))$|[a-z](End|Stop|Off|Offset)$")
 
 
 def match_markers(markers: Iterable[object], events: Mapping[str, str]) -> dict[str, str]:
     """Return marker -> class for the markers that `events` names.
 
     `1` also names `1.0`, `01` and BrainVision's `Stimulus/S  1`, and `left` names MNE's
-    `imagined/left`. Case and spaces count only where `events` tells markers apart by them.
+    `imagined/left` and JSON's `{"cue": "left"}`.
+    Case and spaces count only where `events` tells markers apart by them.
     """
     by_key: dict[str, set[str]] = {}
     for name, label in events.items():
@@ -28,7 +32,8 @@ def match_markers(markers: Iterable[object], events: Mapping[str, str]) -> dict[
     whole = {key for keys in spellings.values() for key in keys}
     matched = {}
     for text, keys in spellings.items():
-        keys = keys & by_key.keys() or set(map(_key, text.split("/"))) - whole
+        inner = json_values(text) or text.split("/")
+        keys = keys & by_key.keys() or set(map(_key, inner)) - whole
         labels = {label for key in keys for label in by_key.get(key, ())}
         if text in events or len(labels) == 1:
             matched[text] = events.get(text) or labels.pop()
@@ -41,6 +46,26 @@ def marker_parts(marker: str) -> list[str]:
     # Between words, a colon or a space more often makes one name, as in `feedback: left`.
     parts = re.split(r"[\s:;|,+]+" if numbers else r"[;|,+]", marker)
     return [part.strip() for part in parts if part.strip()] or [marker]
+
+
+def json_values(marker: str) -> list[str]:
+    """Return what may name a class in a marker such as `{"n": 3, "cue": "left"}`.
+
+    That is any text, and a number whose key calls it a code. The end of a trial names none.
+    """
+    if not marker.startswith("{"):
+        return []
+    try:
+        fields = json.loads(marker if '"' in marker else marker.replace("'", '"'))
+    except (ValueError, RecursionError):
+        return []
+    values, pending = [], list(fields.items())
+    for key, value in pending:
+        if isinstance(value, dict):
+            pending += value.items()
+        elif isinstance(value, str) or (type(value) in (int, float) and _CODE_KEY.fullmatch(key)):
+            values.append(as_text(value))
+    return [] if any(map(_ENDING.search, values)) else list(dict.fromkeys(values))
 
 
 def is_tagged(marker: object) -> bool:

@@ -14,7 +14,9 @@ from eegtl.data.channels import (
     match_channels,
     standard_name,
     standard_names,
+    without_shared_reference,
 )
+from eegtl.data.files.columns import is_clock
 from eegtl.data.info import TrialInfo
 from eegtl.data.markers import (
     Repeats,
@@ -24,7 +26,14 @@ from eegtl.data.markers import (
     one_per_trial,
 )
 from eegtl.data.names import listing, natural_key
-from eegtl.data.recording import MICROVOLTS, PAUSE_SECONDS, Findings, Recording, check_memory
+from eegtl.data.recording import (
+    MICROVOLTS,
+    PAUSE_SECONDS,
+    WINDOW_TOO_LONG,
+    Findings,
+    Recording,
+    check_memory,
+)
 from eegtl.data.settings import AUTO, DataSettings
 from eegtl.data.signal import band_pass, resample_trials, window_samples
 from eegtl.errors import EegtlError
@@ -59,6 +68,9 @@ def cut_trials(
         return None
     if not recording.continuous and (n_ignored := len(recording.signal) - len(chosen)):
         findings.warn(recording.name, f"{n_ignored} trial(s) of no known class are left out.")
+    chosen = _without_flagged(recording, chosen, settings, findings)
+    if not len(chosen):
+        return None
     rows, ch_names, dead = _channels(recording, settings, findings)
     info = _info(recording, settings, events, ch_names)
     start, n_times = _span(recording, info.window)
@@ -128,6 +140,9 @@ def cut_trials(
 
 def no_trials(settings: DataSettings, findings: Findings) -> EegtlError:
     """Return the error for recordings in which no trial was found."""
+    for where, what in findings.warnings:
+        if what.startswith(WINDOW_TOO_LONG):
+            return EegtlError(f"{where}: {what}")
     if any("cut off" in what for _, what in findings.warnings):
         return EegtlError(
             f"Every trial of {settings.name} reaches outside its recording. data.window and the "
@@ -138,12 +153,20 @@ def no_trials(settings: DataSettings, findings: Findings) -> EegtlError:
         if settings.events
         else paradigms.usual_classes(settings.paradigm)
     )
-    others = findings.left_out and listing(dict.fromkeys(findings.left_out), 20)
+    others = [name for name in dict.fromkeys(findings.left_out) if not is_clock(name)]
+    advice = ""
+    if others:
+        advice += f" data.marker_column can name one of the other columns: {listing(others, 20)}."
+    if not findings.markers:
+        advice += (
+            " A file of events belongs beside its recording as NAME_events.csv, or in the column "
+            "events of a recordings.csv."
+        )
     return EegtlError(
         f"No marker in {settings.name} starts a trial. Expected: {expected}. Found: "
         f"{findings.marker_counts()}. Map markers to classes in data.events, as in "
         "`events: {T1: left_hand, T2: right_hand}` in dataset.yaml, and check data.paradigm."
-        + (f" data.marker_column can name one of the other columns: {others}." if others else "")
+        + advice
     )
 
 
@@ -259,6 +282,24 @@ def _chosen_markers(recording: Recording, events: dict[str, str]) -> IntArray:
     return np.array(sorted(starting, key=recording.samples.__getitem__), dtype=np.int64)
 
 
+def _without_flagged(
+    recording: Recording, chosen: IntArray, settings: DataSettings, findings: Findings
+) -> IntArray:
+    """Count the trials that the file flags as artefacts, and leave them out if that is asked."""
+    if recording.flagged is None:
+        return chosen
+    places = chosen if recording.samples is None else recording.samples[chosen]
+    flagged = np.isin(places, recording.flagged)
+    if not flagged.any():
+        return chosen
+    counted = f"{flagged.sum()} trial(s) flagged as artefacts"
+    if settings.reject_by_annotation:
+        findings.warn(recording.name, f"{counted} are left out.")
+        return chosen[~flagged]
+    findings.warn(recording.name, f"{counted} are kept. data.reject_by_annotation drops them.")
+    return chosen
+
+
 def _warn_of_repeats(run: Recording, chosen: IntArray, paradigm: str, findings: Findings) -> None:
     if run.markers is None or run.samples is None:
         return
@@ -303,7 +344,12 @@ def _channels(
         raise EegtlError(
             f"No usable EEG channel among {listing(stored, 64)}. Name them in data.channels."
         )
-    return rows, tuple(standard_names([stored[row] for row in rows])), dead
+    # A name that is asked for with its reference keeps it.
+    asked = settings.channels or ()
+    bare = without_shared_reference(stored)
+    as_asked = find_channels(asked, stored) != find_channels(asked, bare)
+    spelt = stored if as_asked else bare
+    return rows, tuple(standard_names([spelt[row] for row in rows])), dead
 
 
 def _info(

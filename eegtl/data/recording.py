@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
 # After a longer gap the signal has drifted, so it is filtered anew.
 PAUSE_SECONDS = 0.5
+WINDOW_TOO_LONG = "the window is longer than the"
 MAX_CHANNELS = 1024
 MAX_CLASSES = 256
 MAX_FILES = 100_000
@@ -50,6 +51,8 @@ class Recording:
     gaps, bad_spans : arrays, shape (n, 2), or None
         Starts and stops, in samples, of where samples are missing and of what is annotated as
         bad. A gap whose place is known starts and stops at the first sample after it.
+    flagged : array or None
+        The trials that the file flags as artefacts: their markers' samples, or if cut, their rows.
     first_sample : int
         The number that MNE's events files give to the first sample.
     tmin : float or None
@@ -74,6 +77,7 @@ class Recording:
     origin: float | None = None
     gaps: IntArray | None = None
     bad_spans: IntArray | None = None
+    flagged: IntArray | None = None
     first_sample: int = 0
     tmin: float | None = None
     stimulus: IntArray | None = None
@@ -124,6 +128,8 @@ class Findings:
     markers: dict[str, int] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     rates: list[float] = field(default_factory=list)
+    # What the readers logged themselves; the cache repeats it.
+    logged: list[str] = field(default_factory=list)
 
     def warn(self, where: str, what: str) -> None:
         self.warnings.append((where, what))
@@ -149,6 +155,14 @@ class Findings:
     def log(self) -> None:
         for message in self.messages():
             logger.warning("%s", message)
+
+
+def too_short(what: str, seconds: float, window: tuple[float, float]) -> str:
+    """Return the warning for files or trials that cannot hold the window."""
+    return (
+        f"{WINDOW_TOO_LONG} {what}, which last {seconds:.3g} s; it runs from {window[0]:g} to "
+        f"{window[1]:g} s. Set data.window to fit."
+    )
 
 
 @contextmanager

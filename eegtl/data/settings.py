@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Final, Literal
 
@@ -19,6 +19,7 @@ AUTO: Final = "auto"
 Auto = Literal["auto"]
 SOURCES = ("simulated", "files", "moabb", "bci3_2", "rsvp")
 AXES = ("trials", "channels", "times")
+FOUR_AXES = ("blocks", "classes", "channels", "times")
 _FILE_KEYS = ("unit", "sfreq", "marker_column", "columns", "stream", "variables", "axes")
 _KEYWORDS = (
     *("name", "paradigm", "events", "window", "band", "causal", "resample", "channels"),
@@ -38,6 +39,7 @@ class DataSettings:
     source: str = "simulated"
     name: str = "simulated"
     path: Path | None = None
+    file: Path | None = None  # not a key: `inspect` reads only this file of the folder
     paradigm: Paradigm | Auto = "mi"
     subjects: tuple[str, ...] | None = None
     sessions: tuple[str, ...] | None = None
@@ -100,6 +102,15 @@ def resolve_settings(mapping: Mapping[str, Any], default_paradigm: str = "mi") -
     if settings.resample and isinstance(settings.band, tuple):
         check_band(settings.band, settings.resample)
     return settings
+
+
+def settings_for_file(path: Path, mapping: Mapping[str, Any]) -> DataSettings:
+    """Return the settings for one file, with those of a dataset.yaml up to two folders above."""
+    path = path.parent.resolve() / path.name
+    nearby = (near for near in path.parents[:3] if os.access(near, os.R_OK))
+    folder = next(filter(_described, nearby), path.parent)
+    settings = resolve_settings({"name": path.name, **mapping, "source": "files", "path": folder})
+    return replace(settings, file=path, subjects=None, sessions=None)
 
 
 def file_settings(folder: Path, mapping: Mapping[str, Any]) -> dict[str, Any]:
@@ -265,7 +276,7 @@ def _columns(value: Any) -> dict[int, str]:
 
 
 def _axes(value: object) -> tuple[str, ...]:
-    _require(sorted(_texts(value)) in (sorted(AXES), sorted(AXES[1:])))
+    _require(sorted(_texts(value)) in (sorted(AXES), sorted(AXES[1:]), sorted(FOUR_AXES)))
     return _texts(value)
 
 
@@ -308,7 +319,7 @@ _PARSERS: dict[str, tuple[Callable[[Any], object], str]] = {
     ),
     "stream": (_text, "the name of a stream"),
     "variables": (_variables, "a mapping such as {X: data, y: labels}"),
-    "axes": (_axes, "trials, channels and times in the order of the file's axes"),
+    "axes": (_axes, "trials (or classes and blocks), channels and times, in the file's order"),
     "options": (dict, "a mapping of arguments for the MOABB class"),
     "n_subjects": _count(1, 100_000),
     "n_sessions": _count(1, 1000),

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from eegtl.arrays import FloatArray, IntArray
+from eegtl.data.alerts import from_reading
 from eegtl.data.files import arrays, mne_files
 from eegtl.data.info import Paradigm, TrialInfo
 from eegtl.data.names import as_text
@@ -245,4 +246,6 @@ def _session(
     if settings.interleave:
         trials = in_mixed_order(trials, findings)
     findings.log()
-    return trials.with_info(trials.info.with_classes(classes_present([trials])))
+    trials = trials.with_info(trials.info.with_classes(classes_present([trials])))
+    from_reading[trials] = findings.warnings
+    return trials

@@ -7,11 +7,12 @@ from typing import Any
 
 from eegtl.alignment.spd import covariances, principal_subspace
 from eegtl.arrays import FloatArray
+from eegtl.data.files.paths import suffix
 from eegtl.data.load import load_with_findings
 from eegtl.data.markers import match_markers
 from eegtl.data.names import listing, natural_key, printable
 from eegtl.data.recording import Findings
-from eegtl.data.settings import DataSettings, resolve_settings
+from eegtl.data.settings import DataSettings, resolve_settings, settings_for_file
 from eegtl.data.trials import Trials
 
 _TRIALS_FOR_RANK = 500
@@ -34,11 +35,15 @@ class Inspection:
 
 
 def inspect(folder: Path, overrides: Mapping[str, Any]) -> Inspection:
-    """Load the folder as a run would, with `data.*` keys from `overrides`."""
-    settings = resolve_settings({"source": "files", **overrides, "path": folder})
+    """Load the folder, or one file, as a run would, with `data.*` keys from `overrides`."""
+    folder = Path(folder).expanduser()
+    if folder.is_file() or suffix(folder) == ".mff":
+        settings = settings_for_file(folder, overrides)
+    else:
+        settings = resolve_settings({"source": "files", **overrides, "path": folder})
     dataset, findings = load_with_findings(settings)
     warnings = findings.messages(max_places=6)
-    if len({trials.subject for trials in dataset}) == 1:
+    if len({trials.subject for trials in dataset}) == 1 and settings.file is None:
         warnings.append("There is one subject only, and transfer between subjects needs two.")
     ranks = [_rank(trials) for trials in dataset]
     if min(ranks) < (n_chans := len(dataset[0].info.ch_names)) - 1 or len(set(ranks)) > 1:

@@ -82,7 +82,8 @@ def test_a_missing_folder_is_named(tmp_path):
 
 def test_every_setting_can_be_overridden_in_some_preset_and_none_is_unknown():
     keys = {key for path in CONF.glob("*.yaml") for key in yaml.safe_load(path.read_text())}
-    assert keys - {"defaults"} == {field.name for field in dataclasses.fields(DataSettings)}
+    fields = {field.name for field in dataclasses.fields(DataSettings)}
+    assert keys - {"defaults"} == fields - {"file"}  # that one is `inspect`'s argument
 
 
 def test_a_dataset_folder_may_state_its_format_version(tmp_path):

@@ -69,7 +69,7 @@ def _variances(X: FloatArray, labels: IntArray) -> tuple[FloatArray, FloatArray]
     X = X - X[0]  # so that equal trials give exactly 0
     classes = np.unique(labels)
     squares = sum(np.sum(labels == label) * X[labels == label].var(axis=0) for label in classes)
-    return squares / (len(X) - len(classes)), X.var(axis=0, ddof=1)
+    return np.divide(squares, len(X) - len(classes)), X.var(axis=0, ddof=1)
 
 
 def _share(within: FloatArray, total: FloatArray) -> FloatArray:

@@ -1,8 +1,10 @@
-"""Variables of .npz and .mat files, and arrays in memory: cut trials or continuous runs."""
+"""Variables of .npz, .npy and .mat files, and arrays in memory: cut trials or continuous runs."""
 
 import math
+import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
@@ -12,12 +14,13 @@ import numpy as np
 
 from eegtl.arrays import IntArray
 from eegtl.data.channels import numbered_names
+from eegtl.data.files import trial_arrays
 from eegtl.data.files.columns import Column, from_columns, given_names
-from eegtl.data.files.events import Events, column_events, most_fitting
-from eegtl.data.files.paths import suffix
+from eegtl.data.files.events import Events, column_events, count_classes, most_fitting
+from eegtl.data.files.paths import PLAIN_ARRAY_SUFFIX, suffix
 from eegtl.data.names import as_text, listing
 from eegtl.data.recording import PAUSE_SECONDS, Recording, check_channel_count, check_memory
-from eegtl.data.settings import AXES, VARIABLES, DataSettings, parse_unit
+from eegtl.data.settings import AUTO, AXES, FOUR_AXES, VARIABLES, DataSettings, parse_unit
 from eegtl.errors import EegtlError, unknown_name
 
 _OTHER_NAMES = {
@@ -39,18 +42,39 @@ _OTHER_NAMES = {
     "events": ("trial", "onset", "onsets", "pos", "latency"),
 }
 _CLOCKS = ("timestamps", "timestamp", "time_stamps")
+_CLASSES = ("classes", "classname", "classnames", "class_names")
+_FLAGS = ("artifacts", "artefacts", "artifact", "artefact")
+_IDLE = re.compile(r"rest|idle|none|baseline|background", re.IGNORECASE)
 _FEWEST_SAMPLES = 64
 
 
 def read_arrays(path: Path, settings: DataSettings) -> Recording:
     """Read the variables that `settings.variables` names, or those with the usual names."""
     if suffix(path) == ".mat":
-        runs = [_recording(stored, settings, base=1) for stored in _runs(read_mat(path))]
-        return runs[0] if len(runs) == 1 else _joined([r for r in runs if r.markers] or runs)
+        return _from_mat(read_mat(path), settings)
+    if suffix(path) == PLAIN_ARRAY_SUFFIX:
+        check_memory(path.stat().st_size)
+        with _without_pickles("X"):
+            X = np.load(path, allow_pickle=False)
+        return _recording({"X": X}, replace(settings, variables=None), base=0)
     with zipfile.ZipFile(path) as archive:
         check_memory(sum(member.file_size for member in archive.infolist()))
     with np.load(path, allow_pickle=False) as stored:
         return _recording(stored, settings, base=0)
+
+
+def _from_mat(stored: dict[str, Any], settings: DataSettings) -> Recording:
+    if fieldtrip := trial_arrays.fieldtrip_variables(stored):
+        settings = replace(settings, variables=fieldtrip | (settings.variables or {}))
+    runs = _runs(stored)
+    with suppress(EegtlError):
+        names = _variable_names(stored, settings)
+        if trial_arrays.is_cell_of_trials(stored[names["X"]], stored.get(names.get("y", ""))):
+            runs = [stored]
+    recordings = [_recording(run, settings, base=1) for run in runs]
+    if len(recordings) == 1:
+        return recordings[0]
+    return _joined([each for each in recordings if each.markers] or recordings)
 
 
 def read_mat(path: Path) -> dict[str, Any]:
@@ -94,17 +118,52 @@ def from_variables(variables: Mapping[str, Any], settings: DataSettings) -> Reco
 def _recording(stored: Mapping[str, Any], settings: DataSettings, base: int) -> Recording:
     """`base` is the number of the first sample: MATLAB counts from 1."""
     names = _variable_names(stored, settings)
-    X = np.asarray(_member(stored, names.pop("X")))
+    X = _member(stored, names.pop("X"))
+    if not (isinstance(X, list) and all(np.ndim(trial) == 2 for trial in X)):
+        X = np.asarray(X)
     continuous = _is_signal(X)
     if not continuous:
         names.pop("events", None)
     variables = {key: _member(stored, name) for key, name in names.items()} | {"X": X}
-    if not continuous:
-        return from_variables(variables, settings)
-    for key, usual in (("classes", ("classes",)), ("clock", _CLOCKS)):
+
+    def called(usual: Sequence[str]) -> Any:
         own = (name for name in stored if name.lower().split(".")[-1] in usual)
-        variables[key] = next((_member(stored, name) for name in own), None)
-    return _continuous(variables, settings, base)
+        return next((_member(stored, name) for name in own), None)
+
+    if not continuous:
+        times = called(["time"]) if isinstance(X, list) else None
+        return _cut(variables, times, called(_FLAGS), settings)
+    variables |= {"classes": called(_CLASSES), "clock": called(_CLOCKS), "flags": called(_FLAGS)}
+    recording = _continuous(variables, settings, base)
+    is_bnci = variables["flags"] is not None and names.get("events", "").endswith("trial")
+    if is_bnci and recording.markers and settings.window == AUTO:
+        note = (
+            "in BNCI's files a marker is the start of the trial, often 2 or 3 s before the cue. "
+            "The default window may miss the task: set data.window."
+        )
+        recording = replace(recording, notes=(*recording.notes, note))
+    return recording
+
+
+def _cut(variables: dict[str, Any], times: Any, flags: Any, settings: DataSettings) -> Recording:
+    notes: list[str] = []
+    if trial_arrays.is_cell_of_trials(variables["X"], variables.get("y")):
+        variables, notes = trial_arrays.from_cells(variables, times)
+    elif isinstance(variables["X"], list) and len(set(map(np.shape, variables["X"]))) > 1:
+        raise EegtlError("X is a list of trials of several sizes, and y lacks a label for each.")
+    elif np.ndim(variables["X"]) == len(FOUR_AXES):
+        variables, notes = trial_arrays.from_blocks(variables, settings)
+        settings = replace(settings, axes=AXES)
+    recording = from_variables(variables, settings)
+    flagged = _flagged(flags, np.arange(len(recording.signal)))
+    return replace(recording, flagged=flagged, notes=(*notes, *recording.notes))
+
+
+def _flagged(flags: Any, places: IntArray) -> IntArray | None:
+    """Return the places of the trials that are artefacts, if there is a flag for each."""
+    if isinstance(flags, np.ndarray) and flags.size == len(places) and np.isin(flags, (0, 1)).all():
+        return places[flags.ravel() == 1]
+    return None
 
 
 def _continuous(variables: Mapping[str, Any], settings: DataSettings, base: int) -> Recording:
@@ -143,12 +202,37 @@ def _continuous(variables: Mapping[str, Any], settings: DataSettings, base: int)
         )
     else:
         return recording
-    candidates = [(markers, samples)]
-    if classes := dict(enumerate(_texts(variables, "classes") or (), 1)):
-        named = {str(number): name for number, name in classes.items()}
-        candidates.append((tuple(named.get(marker, marker) for marker in markers), samples))
+    flagged = _flagged(variables["flags"], samples)
+    candidates, notes = [(markers, samples)], recording.notes
+    if (classes := _texts(variables, "classes")) and markers:
+        named, is_sure = _class_numbers(classes, set(markers))
+        renamed = tuple(named.get(marker, marker) for marker in markers)
+        candidates.append((renamed, samples))
+        if not is_sure and count_classes(renamed, settings) > count_classes(markers, settings):
+            notes += (
+                "the labels do not show how they count the names of the classes, and are read as "
+                f"{listing(f'{code}: {name}' for code, name in named.items())}. If that is wrong, "
+                "map the numbers in data.events.",
+            )
     markers, samples = most_fitting(candidates, settings)
-    return replace(recording, markers=markers, samples=samples)
+    return replace(recording, markers=markers, samples=samples, flagged=flagged, notes=notes)
+
+
+def _class_numbers(classes: Sequence[str], labels: set[str]) -> tuple[dict[str, str], bool]:
+    """Return the class of each label, counted from 1, from 0 or from -1, and if that is sure."""
+    n_classes = len(classes)
+    from_one, from_zero = list(range(1, n_classes + 1)), list(range(n_classes))
+    if str(n_classes) in labels:
+        numbers, is_sure = from_one, True
+    elif "-1" in labels and n_classes == 2:
+        numbers, is_sure = [-1, 1], True
+    elif "-1" in labels and n_classes == 3 and labels <= {"-1", "0", "1"}:
+        numbers, is_sure = [-1, 0, 1], True
+    elif "0" in labels or _IDLE.fullmatch(classes[0]):  # a label for each sample hides its zeros
+        numbers, is_sure = from_zero, str(n_classes - 1) in labels
+    else:
+        numbers, is_sure = from_one, False
+    return dict(zip(map(str, numbers), classes, strict=True)), is_sure
 
 
 def _listed_events(events: Any, labels: np.ndarray, recording: Recording, base: int) -> Events:
@@ -203,8 +287,10 @@ def _joined(runs: Sequence[Recording]) -> Recording:
     starts = np.cumsum([0, *lengths[:-1]])
     pauses = np.repeat(np.arange(len(runs)), lengths) * 2 * PAUSE_SECONDS
     own_gaps = [run.gaps + s for run, s in zip(runs, starts, strict=True) if run.gaps is not None]
+    flagged = [r.flagged + s for r, s in zip(runs, starts, strict=True) if r.flagged is not None]
     return replace(
         first,
+        flagged=np.concatenate(flagged) if flagged else None,
         signal=np.hstack([run.signal for run in runs]),
         markers=tuple(marker for run in runs for marker in run.markers or ()),
         samples=np.concatenate([run.samples + s for run, s in zip(runs, starts, strict=True)]),
@@ -255,8 +341,14 @@ def _variable_names(stored: Mapping[str, Any], settings: DataSettings) -> dict[s
 
 
 def _member(stored: Mapping[str, Any], name: str) -> Any:
-    try:
+    with _without_pickles(name):
         return stored[name]
+
+
+@contextmanager
+def _without_pickles(name: str) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         if "allow_pickle" not in str(error):
             raise

@@ -2,18 +2,27 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegtl.arrays import FloatArray
+from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.channels import eeg_channels, is_electrode
-from eegtl.data.files.clock import counted_slots, in_seconds, read_clock, unix_seconds
-from eegtl.data.files.events import MARKER_COLUMNS, column_events, most_fitting
+from eegtl.data.files import trial_tables
+from eegtl.data.files.clock import Timing, counted_slots, in_seconds, read_clock, unix_seconds
+from eegtl.data.files.events import (
+    MARKER_COLUMNS,
+    Events,
+    column_events,
+    count_classes,
+    most_fitting,
+)
 from eegtl.data.files.table import column_name
 from eegtl.data.names import listing
-from eegtl.data.recording import MICROVOLTS, Recording, check_channel_count
-from eegtl.data.settings import DataSettings
+from eegtl.data.paradigms import WINDOWS
+from eegtl.data.recording import MICROVOLTS, Recording, check_channel_count, too_short
+from eegtl.data.settings import AUTO, DataSettings
+from eegtl.data.signal import window_samples
 from eegtl.errors import EegtlError
 
 _MARKER = re.compile(r"mark|trig|stim|event|label|annot|^elements$|^target$|^y$")
@@ -22,6 +31,7 @@ _STATUS = re.compile(r"^status$|^sti(?![a-z])|^digital_?(in\w*)?$")
 _TIME = re.compile(r"time|clock|^t$|^t_m?s$|^m?s$|^sec(ond)?s$|^ts$")
 _COUNTER = re.compile(r"index|count|sample|seq|pack|^$")
 _BLOCK, _N_BLOCKS = 4000, 5
+_MOST_CATEGORIES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +102,21 @@ def from_columns(
         raise EegtlError("No row holds a sample.")
 
     rest = [Column(c.name, c.values[kept], c.unit) for c in others if c not in eeg]
+    rest, starts = _trial_starts(rest)
     stamps = _clock(rest, guess=sfreq is None) if stamps is None else stamps[kept]
     timing = read_clock(stamps, _slots(rest, int(is_sample.sum())), sfreq)
-    found = [column_events(column.values, timing.sfreq, settings) for column in marking]
-    markers, rows = most_fitting(
-        [(names, (np.cumsum(is_sample) - is_sample)[at]) for names, at in found],
-        settings,
-    )
+
+    def events(candidates: Sequence[Column]) -> Events:
+        first_rows = np.flatnonzero(is_sample)[starts.rows]
+        found = [column_events(c.values, timing.sfreq, settings, first_rows) for c in candidates]
+        sample_at = np.cumsum(is_sample) - is_sample
+        return most_fitting([(names, sample_at[at]) for names, at in found], settings)
+
+    markers, rows = events(marking)
+    if settings.marker_column is None and not count_classes(markers, settings):
+        markers, rows = events([*marking, *filter(_is_category, others)])
+    if stamps is not None and len(starts.restarts):
+        rows, timing = _with_restarts(rows, timing, starts, int(is_sample.sum()), settings)
     notes = timing.notes
     if not marking and settings.marker_column:
         notes += (
@@ -124,6 +142,62 @@ def from_columns(
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _Starts:
+    """The rows where trials start, those where the clock does, and a trial's rows before 0 s."""
+
+    rows: IntArray
+    restarts: IntArray
+    baseline: int
+
+
+def _trial_starts(columns: Sequence[Column]) -> tuple[list[Column], _Starts]:
+    """Find a table's trials. The columns come back with clocks that no longer start anew."""
+    rows: IntArray = np.zeros(0, np.int64)
+    restarted = rows
+    baseline, steady = 0, list(columns)
+    for position, column in enumerate(columns):
+        if trial_tables.numbers_trials(column.name):
+            rows = np.union1d(rows, trial_tables.changes(column.values))
+        elif not (column.numeric and is_clock(column.name)):
+            continue
+        elif len(found := trial_tables.restarts(column.values)):
+            restarted, baseline = found, trial_tables.rows_before_zero(column.values, found)
+            steady[position] = Column(column.name, trial_tables.running_on(column.values, found))
+    return steady, _Starts(np.union1d(rows, restarted), restarted, baseline)
+
+
+def _with_restarts(
+    rows: IntArray, timing: Timing, starts: _Starts, n_rows: int, settings: DataSettings
+) -> tuple[IntArray, Timing]:
+    """Keep windows from reaching across a restart, and move each trial's marker to its time 0."""
+    assert timing.times is not None and timing.gaps is not None  # noqa: PT018
+    gaps = np.column_stack([starts.restarts, starts.restarts])
+    notes = timing.notes
+    if len(rows) and np.isin(rows, [0, *starts.restarts]).all():
+        rows = rows + starts.baseline
+        longest = np.diff([0, *starts.restarts, n_rows]).max() - starts.baseline
+        window = WINDOWS[settings.paradigm] if settings.window == AUTO else settings.window
+        if window and sum(window_samples(window, timing.sfreq)) > longest:
+            notes = (too_short("table's trials", longest / timing.sfreq, window), *notes)
+    else:
+        notes += (f"its clock starts anew {len(gaps)} time(s). Trials across that are left out.",)
+    return rows, replace(timing, gaps=np.vstack([timing.gaps, gaps]), notes=notes)
+
+
+def _is_category(column: Column) -> bool:
+    """Tell whether a column holds a few words, which may be classes whatever it is called."""
+    import pandas as pd
+
+    is_text = bool(column.name) and not column.numeric
+    return is_text and 0 < len(pd.factorize(column.values)[1]) <= _MOST_CATEGORIES
+
+
+def is_clock(name: str) -> bool:
+    """Tell by its name whether a column holds times."""
+    return bool(_TIME.search(column_name(name)))
+
+
 def is_bookkeeping(name: str, values: FloatArray) -> bool:
     """Tell whether a channel that is named after no electrode counts or flags something."""
     return not is_electrode(name) and _kind(values) == "other"
@@ -134,7 +208,7 @@ def _eeg_columns(columns: Sequence[Column], settings: DataSettings) -> list[Colu
     kinds = {
         column: "signal" if is_electrode(column.name) or settings.columns else _kind(column.values)
         for column in columns
-        if eeg_channels([column.name]) and not _TIME.search(column_name(column.name))
+        if eeg_channels([column.name]) and not is_clock(column.name)
     }
 
     def family(column: Column) -> str:

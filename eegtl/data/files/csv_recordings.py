@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from eegtl.data.channels import is_electrode
+from eegtl.data.channels import is_electrode, numbered_names
 from eegtl.data.files.columns import Column, from_columns, given_names, holds_markers
+from eegtl.data.files.events import count_classes
+from eegtl.data.files.paths import suffix
 from eegtl.data.files.table import Cells, clean_cell, is_missing, is_number, split_line
 from eegtl.data.files.text import read_text
-from eegtl.data.recording import Recording, check_channel_count, check_memory
+from eegtl.data.names import as_text
+from eegtl.data.recording import MAX_TABLE_BYTES, Recording, check_channel_count, check_memory
 from eegtl.data.settings import DataSettings, parse_unit
 from eegtl.errors import EegtlError
 
@@ -30,6 +33,7 @@ _COMMAS_FOR_BOTH = re.compile(rb"^\d+(?:,0)?(?:, -?\d+,\d+){4}", re.MULTILINE)
 _EMPTY = ["", "NaN", "nan", "NAN"]
 _HEAD_LINES, _HEAD_BYTES, _SAMPLE_LINES = 300, 2**22, 20
 _MEMORY_PER_BYTE = 8
+_MOST_CODES = 64
 
 
 @dataclass(frozen=True)
@@ -52,16 +56,29 @@ def read_samples(path: Path, settings: DataSettings) -> Recording:
     lines = [line.decode(errors="replace").rstrip("\r") for line in head]
     layout = _layout(lines)
     title = "\n".join(lines[: layout.n_above])
-    names = _names(layout, title, settings)
+    is_enobio = suffix(path) == ".easy"
+    if is_enobio and not settings.columns:
+        names = _enobio_names(path, max(map(len, layout.sample)))
+    else:
+        names = _names(layout, title, settings)
     body = io.BytesIO(_without_broken_end(content, layout))
     body.seek(sum(len(line) + 1 for line in head[: layout.n_above]))
     del content
-    columns, notes = _columns(_parse(body, layout, len(names)), names, layout, settings)
+    table = _parse(body, layout, len(names))
     del body
+    own_notes = []
+    if table.shape[1] > len(names):
+        _check_last_column(table, names, settings)
+        names = [*names, "marker"]
+        own_notes.append("the last column has no name, and is taken as the markers.")
+    columns, notes = _columns(table, names, layout, settings)
+    del table
     stated = settings.sfreq or next(map(float, _STATED_RATE.findall(title)), None) or None
     recording = from_columns(columns, settings, stated)
     eeg = set(recording.ch_names) - set(recording.other_channels)
-    return replace(recording, notes=(*recording.notes, *[n for name, n in notes if name in eeg]))
+    own_notes += [note for name, note in notes if name in eeg]
+    unit = "nV" if is_enobio else recording.unit
+    return replace(recording, unit=unit, notes=(*recording.notes, *own_notes))
 
 
 def _plain_bytes(path: Path) -> bytes:
@@ -201,10 +218,21 @@ def _names(layout: _Layout, title: str, settings: DataSettings) -> list[str]:
     ]
 
 
+def _enobio_names(path: Path, width: int) -> list[str]:
+    """NIC writes the EEG, perhaps more inputs, the marker and the time. A .info names the EEG."""
+    info = path.with_suffix(".info")
+    text = read_text(info, MAX_TABLE_BYTES) if info.is_file() else ""
+    names = re.findall(r"(?m)^\s*Channel \d+: *(\S+)", text)
+    if not 0 < len(names) <= width - 2:
+        names = list(numbered_names(next((n for n in (32, 20, 8) if n <= width - 2), width - 2)))
+    others = [f"Other {number}" for number in range(1, width - len(names) - 1)]
+    return [*names, *others, "marker", "timestamp"]
+
+
 def _parse(body: io.BytesIO, layout: _Layout, width: int) -> Any:
     import pandas as pd
 
-    too_wide = EegtlError(f"Some rows have more cells than the header's {width}.")
+    too_wide = _too_wide(width)
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             table = pd.read_csv(
@@ -224,9 +252,32 @@ def _parse(body: io.BytesIO, layout: _Layout, width: int) -> Any:
         if "EOF inside string" in str(error):
             raise EegtlError("A quote is opened and never closed.") from error
         raise too_wide from error
-    if not isinstance(table.index, pd.RangeIndex) or table.pop(width).notna().any():
+    if not isinstance(table.index, pd.RangeIndex):
         raise too_wide
+    if table[width].isna().all():
+        del table[width]
     return table
+
+
+def _check_last_column(table: Any, names: list[str], settings: DataSettings) -> None:
+    """Raise unless the column beyond the header's can only hold markers."""
+    cells = table[len(names)].dropna()
+    codes = [as_text(value) for value in cells.unique()[: _MOST_CODES + 1]]
+    # One long row is a slip, and where the rows are numbered it is the first name that lacks.
+    is_column = len(cells) > len(table) / 2 or count_classes(codes, settings) > 1
+    has_others = settings.columns or any(holds_markers(name, settings) for name in names)
+    first = table[0]
+    numbered = is_electrode(names[0]) and first.dtype.kind == "i" and first.diff().median() == 1
+    fractions = any(is_number(code) and not code.lstrip("-").isdigit() for code in codes)
+    if not is_column or has_others or numbered or fractions or len(codes) > _MOST_CODES:
+        raise _too_wide(len(names))
+
+
+def _too_wide(width: int) -> EegtlError:
+    return EegtlError(
+        f"Some rows have more cells than the header's {width}. If the header lacks a name, name "
+        f"the columns from 1, as in `columns: {{2: C3, 3: C4, {width + 1}: marker}}`."
+    )
 
 
 def _columns(
@@ -240,7 +291,7 @@ def _columns(
         # Blank lines, comments and a header that comes again are no samples.
         first = table[0].astype(str) if 0 in texts else pd.Series("", table.index)
         skipped = first.str.startswith(("#", "%"))
-        if layout.names:
+        if layout.names and 0 in texts:
             skipped |= first.str.strip() == layout.names[0]
         table = table[~skipped] if skipped.any() else table
     unsure = table[table[table.columns[len(names) // 2]].isna()]

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.files.paths import suffix
 from eegtl.data.files.table import Cells, clean_cell, column_name, is_missing, is_number, read_cells
-from eegtl.data.markers import marker_parts, match_markers, match_usual_markers
+from eegtl.data.markers import json_values, marker_parts, match_markers, match_usual_markers
 from eegtl.data.names import as_text, listing
 from eegtl.data.recording import Recording
 from eegtl.data.settings import DataSettings
@@ -56,8 +57,13 @@ def trigger_steps(codes: np.ndarray, sfreq: float) -> tuple[np.ndarray, IntArray
     return values[kept], starts[kept]
 
 
-def column_events(cells: np.ndarray, sfreq: float, settings: DataSettings) -> Events:
-    """A marker starts where its value does, whether it fills one row or the whole trial."""
+def column_events(
+    cells: np.ndarray, sfreq: float, settings: DataSettings, trial_starts: IntArray | None = None
+) -> Events:
+    """A marker starts where its value does, whether it fills one row or the whole trial.
+
+    If values only ever start at `trial_starts`, each of those rows starts its value anew.
+    """
     import pandas as pd
 
     codes, values = pd.factorize(cells)
@@ -78,6 +84,9 @@ def column_events(cells: np.ndarray, sfreq: float, settings: DataSettings) -> Ev
         rows = steps(column, idle=0)
         found = column[rows]
     before = names[np.where(rows > 0, column[rows - 1], 0)].tolist()
+    if trial_starts is not None and np.isin(rows[rows > 0], trial_starts).all():
+        rows = np.union1d(rows, trial_starts[column[trial_starts] != 0])
+        found, before = column[rows], []
     return _taken_apart((tuple(names[found].tolist()), rows), settings, before)
 
 
@@ -87,15 +96,17 @@ def most_fitting(candidates: Sequence[Events], settings: DataSettings) -> Events
     Only one is used, as they often record the same events twice. If none holds a class, all are
     returned, so that the message can list them.
     """
-
-    def n_classes(events: Events) -> int:
-        return len(set(_classes(set(events[0]), settings).values()))
-
     candidates = [_taken_apart(events, settings) for events in candidates]
-    if any(map(n_classes, candidates)):
-        return max(candidates, key=n_classes)
+    counts = [count_classes(markers, settings) for markers, _ in candidates]
+    if any(counts):
+        return candidates[counts.index(max(counts))]
     samples = np.concatenate([np.zeros(0, np.int64), *(samples for _, samples in candidates)])
     return tuple(marker for markers, _ in candidates for marker in markers), samples
+
+
+def count_classes(markers: Sequence[str], settings: DataSettings) -> int:
+    """Return how many classes these markers start trials of."""
+    return len(set(_classes(set(markers), settings).values()))
 
 
 def _classes(markers: set[str], settings: DataSettings) -> dict[str, str]:
@@ -111,9 +122,13 @@ def _taken_apart(events: Events, settings: DataSettings, before: Sequence[str] =
     """
     markers, samples = events
     parts = {marker: marker_parts(marker) for marker in {*markers, *before}}
-    known = _classes({*parts, *(part for own in parts.values() for part in own)}, settings)
+    inner = {marker: json_values(marker) for marker in parts}
+    known = _classes({*parts, *chain(*parts.values(), *inner.values())}, settings)
     for marker, own in parts.items():
-        if marker in known or not known.keys() & set(own):
+        named = [value for value in inner[marker] if value in known]
+        if named and marker not in (settings.events or ()):
+            parts[marker] = named
+        elif marker in known or not known.keys() & set(own):
             parts[marker] = [marker]
     pairs = [
         (part, position)

@@ -3,12 +3,20 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
 from eegtl.data.files.dataset_yaml import YAML_NAMES
-from eegtl.data.files.paths import MNE_SUFFIXES, RECORDING_SUFFIXES, find_file, suffix, walk
+from eegtl.data.files.paths import (
+    MNE_SUFFIXES,
+    RECORDING_SUFFIXES,
+    find_file,
+    markers_beside,
+    suffix,
+    walk,
+)
 from eegtl.data.files.table import Cells, is_missing, read_cells
 from eegtl.data.names import listing, loose, natural_key
 from eegtl.data.recording import MAX_FILES, MAX_PATTERN_LENGTH, Findings, naming
@@ -125,6 +133,15 @@ def find_runs(folder: Path, pattern: str | None, findings: Findings) -> list[Run
     return sorted(runs, key=lambda r: [natural_key(name) for name in (r.subject, r.session, r.run)])
 
 
+def runs_of_file(path: Path, folder: Path, pattern: str | None) -> list[Run]:
+    """Return one file's place in its folder; if it has none, the file is a subject of its own."""
+    runs = []
+    if pattern is not None or _first_file(folder, _TABLE_NAMES):
+        with suppress(EegtlError):
+            runs = [run for run in find_runs(folder, pattern, Findings()) if run.path == path]
+    return runs or [Run(path, path.name.removesuffix(path.suffix))]
+
+
 def match_runs(folder: Path, pattern: Pattern, findings: Findings) -> list[Run]:
     """Return the recordings whose paths match `pattern`."""
     runs, others = [], []
@@ -153,9 +170,11 @@ def match_runs(folder: Path, pattern: Pattern, findings: Findings) -> list[Run]:
         raise EegtlError(
             f"No file in {folder} matches the pattern {pattern.text!r}. {_contents(folder)}"
         )
+    marker_tables = {markers_beside(run.path) for run in runs}
+    runs = [run for run in runs if run.path not in marker_tables]
     kinds = {suffix(run.path) for run in runs}
     for name in others:
-        if suffix(Path(name)) in kinds:
+        if suffix(Path(name)) in kinds and folder / name not in marker_tables:
             findings.warn(name, "left out, as it does not match the pattern.")
     return runs
 

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import count, takewhile
+from itertools import count, product, takewhile
 from pathlib import Path
 
 from eegtl.data.names import natural_key
@@ -12,23 +12,26 @@ from eegtl.data.recording import MAX_FILES
 from eegtl.errors import EegtlError
 
 ARRAY_SUFFIXES = (".npz", ".mat")
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+# One array, often a single trial. Beside recordings of other kinds, it is something else.
+PLAIN_ARRAY_SUFFIX = ".npy"
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".easy")
 XDF_SUFFIXES = (".xdf", ".xdfz", ".xdf.gz")
 MNE_SUFFIXES = (
     *(".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz", ".cnt", ".mff", ".dat"),
     *XDF_SUFFIXES,
 )
-RECORDING_SUFFIXES = (*MNE_SUFFIXES, *ARRAY_SUFFIXES, *TEXT_SUFFIXES)
+RECORDING_SUFFIXES = (*MNE_SUFFIXES, *ARRAY_SUFFIXES, PLAIN_ARRAY_SUFFIX, *TEXT_SUFFIXES)
 
 _EVENTS_ENDINGS = ("_events.tsv", "_events.csv", "-eve.fif", "_eve.fif")
-# What EEGLAB, BrainVision, ANT and Curry keep beside the file that is named.
+_MARKER_WORDS = ("marker", "markers", "event", "events", "trigger", "triggers")
+# What EEGLAB, BrainVision, ANT, Curry and Enobio keep beside the file that is named.
 _COMPANIONS = (
-    *(".fdt", ".eeg", ".vmrk", ".evt", ".dap", ".rs3", ".ceo", ".cef"),
+    *(".fdt", ".eeg", ".vmrk", ".evt", ".dap", ".rs3", ".ceo", ".cef", ".info"),
     *(".cdt.dpa", ".cdt.dpo", ".cdt.ceo", ".cdt.cef"),
 )
 _SIDECAR = re.compile(
     r"[-_](eve|annot|ica|ave|cov|proj)\.fif(\.gz)?$|(^|[-_.])(events|channels|recordings|scans)"
-    r"\.[ct]sv$|^participants\.|_split-(?!0*1_)\d+_|\.(vmrk|fdt|json|ya?ml|md)$",
+    r"\.[ct]sv$|^participants\.|_split-(?!0*1_)\d+_|\.(vmrk|fdt|info|json|ya?ml|md)$",
     re.IGNORECASE,
 )
 
@@ -87,6 +90,20 @@ def events_beside(path: Path) -> Path | None:
             if (candidate := path.with_name(base + ending)).is_file():
                 return candidate
     return bids_sidecar(path, "events")
+
+
+def markers_beside(path: Path) -> Path | None:
+    """Return a table such as S1_Marker.csv beside S1_ExG.csv, for a recording without markers."""
+    if suffix(path) == PLAIN_ARRAY_SUFFIX:
+        return None
+    stem = path.name[: -len(suffix(path)) or None]
+    bases = dict.fromkeys([stem, re.sub(r"(?i)[-_](raw|eeg|exg|data|signal)$", "", stem)])
+    words = [*_MARKER_WORDS, *map(str.title, _MARKER_WORDS)]
+    for base, mark, word, kind in product(bases, "_-", words, (".csv", ".tsv")):
+        candidate = f"{path.parent}/{base}{mark}{word}{kind}"
+        if os.path.isfile(candidate):  # noqa: PTH113 (far quicker than a Path for each)
+            return Path(candidate)
+    return None
 
 
 def bids_sidecar(path: Path, kind: str) -> Path | None:

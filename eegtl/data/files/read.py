@@ -24,6 +24,8 @@ def read_recording(path: Path, settings: DataSettings, events: Path | None = Non
     name = path.as_posix().removeprefix(f"{settings.folder.as_posix()}/")
     with naming(name):
         recording = replace(_read(path, settings), name=name)
+    if events is None and recording.continuous and not recording.markers:
+        events = paths.markers_beside(path)
     if events is not None and recording.continuous:
         with naming(events):
             recording = read_events(events, recording, settings)
@@ -44,7 +46,7 @@ def _read(path: Path, settings: DataSettings) -> Recording:
         raise EegtlError("Pickles can run code, so they are never opened. Save the trials as .npz.")
     if path.stat().st_size == 0:
         raise EegtlError("The file is empty.")
-    readers = dict.fromkeys(paths.ARRAY_SUFFIXES, read_arrays)
+    readers = dict.fromkeys((*paths.ARRAY_SUFFIXES, paths.PLAIN_ARRAY_SUFFIX), read_arrays)
     readers |= dict.fromkeys(paths.TEXT_SUFFIXES, read_samples)
     readers |= dict.fromkeys(paths.XDF_SUFFIXES, read_xdf)
     try:
@@ -66,7 +68,8 @@ def unreadable(path: Path, error: Exception) -> EegtlError:
     if "Unsupported file type" in cause:
         return EegtlError(
             f"Cannot read {paths.suffix(path)!r} files. Expected one of "
-            f"{', '.join(paths.RECORDING_SUFFIXES)}, or another type that mne.io.read_raw knows."
+            f"{', '.join(paths.RECORDING_SUFFIXES)}, or another type that mne.io.read_raw knows. "
+            "If it is a table of samples, name its columns, as in `columns: {1: C3, 9: marker}`."
         )
     kind = paths.suffix(path)
     if isinstance(error, ImportError) or re.search(

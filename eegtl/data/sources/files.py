@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from eegtl.data.files.layout import Run, find_runs
-from eegtl.data.files.paths import bids_sidecar, events_beside, identity
+from eegtl.data.files.layout import Run, find_runs, runs_of_file
+from eegtl.data.files.paths import bids_sidecar, events_beside, identity, markers_beside
 from eegtl.data.files.read import read_recording
 from eegtl.data.markers import match_usual_markers
 from eegtl.data.names import select_names
 from eegtl.data.paradigms import WINDOWS
-from eegtl.data.recording import Findings, Recording, Subject
+from eegtl.data.recording import Findings, Recording, Subject, too_short
 from eegtl.data.settings import AUTO, DataSettings
 from eegtl.data.signal import window_samples
 from eegtl.errors import EegtlError
@@ -22,7 +22,10 @@ Reader = Callable[[Run, DataSettings], Iterator[Recording]]
 
 def list_subjects(settings: DataSettings, findings: Findings) -> tuple[DataSettings, list[Subject]]:
     """Return the settings and the folder's subjects."""
-    runs = find_runs(settings.folder, settings.pattern, findings)
+    if settings.file is None:
+        runs = find_runs(settings.folder, settings.pattern, findings)
+    else:
+        runs = runs_of_file(settings.file, settings.folder, settings.pattern)
     runs = [replace(run, events=run.events or events_beside(run.path)) for run in runs]
     if (labels := {run.label for run in runs if run.label}) and settings.events is None:
         usual = match_usual_markers(labels, settings.paradigm, settings.frequencies or ())
@@ -51,7 +54,7 @@ def group_runs(runs: Sequence[Run], settings: DataSettings, reader: Reader) -> l
 
 
 def _identity(run: Run) -> object:
-    files = (run.path, run.events, bids_sidecar(run.path, "channels"))
+    files = (run.path, run.events or markers_beside(run.path), bids_sidecar(run.path, "channels"))
     return run.session, run.label, [identity(file) for file in files]
 
 
@@ -76,5 +79,8 @@ def _of_one_class(recording: Recording, label: str, settings: DataSettings) -> R
     start, length = window_samples(window, recording.sfreq)
     last = recording.signal.shape[1] - start - length
     samples = np.arange(max(-start, 0), last + 1, max(length, 1))
+    if not len(samples):
+        seconds = recording.signal.shape[1] / recording.sfreq
+        recording = replace(recording, notes=(too_short("files", seconds, window),))
     markers = (label,) * len(samples)
     return replace(recording, markers=markers, samples=samples, stimulus=None, character=None)
