@@ -19,7 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("decoder", type=Path, help="a folder written by experiment=fit")
     parser.add_argument("file", type=Path, help="a recording, or a folder of one person's runs")
     parser.add_argument(
-        "settings", nargs="*", metavar="data.KEY=VALUE", help="how to read it, such as data.unit=V"
+        "settings",
+        nargs="*",
+        metavar="data.KEY=VALUE",
+        help="how to read it, such as data.unit=V or data.events={1:left,2:right}",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="CSV")
     parser.add_argument("--events", type=Path, metavar="FILE", help="markers kept in a file apart")

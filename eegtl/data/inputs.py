@@ -14,15 +14,16 @@ from eegtl.data.channels import find_channels, match_channels, numbered_names
 from eegtl.data.files import paths
 from eegtl.data.files.mne_files import from_epochs, is_epochs
 from eegtl.data.files.read import read_recording
+from eegtl.data.flashes import UNLABELLED_FLASH
 from eegtl.data.markers import match_markers
 from eegtl.data.names import as_text, listing
-from eegtl.data.paradigms import SPELLER_GRID
+from eegtl.data.paradigms import SPELLER_GRID, usual_class
 from eegtl.data.preprocess import no_trials, rescale_onset, unit_factor
 from eegtl.data.quality import zero_rows
 from eegtl.data.recording import MICROVOLTS, Recording, naming
 from eegtl.data.screen import StuckChannels
 from eegtl.data.sessions import make_sessions
-from eegtl.data.settings import DataSettings, file_settings
+from eegtl.data.settings import DataSettings, file_settings, parse_settings
 from eegtl.data.signal import resample_trials, window_samples
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.errors import EegtlError, unknown_name
@@ -104,6 +105,33 @@ def class_indices(labels: Any, info: TrialInfo, n_trials: int) -> IntArray:
     raise unknown_name("label", next(t for t in texts if t not in readings[0]), info.classes)
 
 
+def class_named(name: str, info: TrialInfo) -> str:
+    """Return the class that `name` means, as `left` means `left_hand`."""
+    own = {each: each for each in info.classes}
+    if matched := match_markers([name], own):
+        return matched[as_text(name)]
+    usual = usual_class(name, info.paradigm, info.frequencies)
+    for each in info.classes:
+        if usual is not None and usual == usual_class(each, info.paradigm, info.frequencies):
+            return each
+    raise unknown_name("class", name, info.classes)
+
+
+def known_markers(info: TrialInfo, events: object = None) -> dict[str, str]:
+    """Return the class of each marker that starts a trial in a new recording.
+
+    `events`, as in `data.events`, replaces the training data's markers, whose codes may mean
+    something else here. Class names always count.
+    """
+    given = parse_settings({"events": events}).get("events")
+    if given is None:
+        return info.markers
+    classes = {marker: class_named(label, info) for marker, label in given.items()}
+    # A class that is called `1` must not also claim the marker `01`.
+    names = [name for name in info.classes if not match_markers([name], classes)]
+    return {name: name for name in names} | classes
+
+
 def in_microvolts(X: FloatArray, stated_unit: str | None, amplitude: float | None) -> FloatArray:
     """Rescale, with a warning, what is taken as microvolts and is a million times off.
 
@@ -160,7 +188,8 @@ def load_recording(
     ----------
     reading : mapping
         `unit`, `sfreq`, `marker_column`, `variables` or `axes`, for a file that needs them. By
-        default, those of a dataset.yaml in the file's folder or up to two above it.
+        default, those of a dataset.yaml in the file's folder or up to two above it. `events`
+        says what this recording's markers mean.
     """
     path = Path(path).expanduser().absolute()
     files = _runs(path, events_file)
@@ -169,7 +198,9 @@ def load_recording(
     reading = {
         k: v for k, v in (reading or {}).items() if (k, v) != ("bad_channels", "interpolate")
     }
-    markers = info.markers
+    markers = known_markers(info, reading.pop("events", None))
+    if info.paradigm == "p300":
+        markers[UNLABELLED_FLASH] = _UNKNOWN
     if unlabelled_marker is not None:
         markers[as_text(unlabelled_marker)] = _UNKNOWN
     settings = DataSettings(

@@ -17,6 +17,7 @@ from eegtl.data.channels import (
     without_shared_reference,
 )
 from eegtl.data.files.columns import is_clock
+from eegtl.data.flashes import with_flashes
 from eegtl.data.info import TrialInfo
 from eegtl.data.markers import (
     Repeats,
@@ -27,6 +28,7 @@ from eegtl.data.markers import (
 )
 from eegtl.data.names import listing, natural_key
 from eegtl.data.recording import (
+    BLANK_SECONDS,
     MICROVOLTS,
     PAUSE_SECONDS,
     WINDOW_TOO_LONG,
@@ -54,6 +56,7 @@ def cut_trials(
 
     The classes are those of this recording alone; `harmonise` makes them a dataset's.
     """
+    recording = with_flashes(recording, settings)
     findings.add(Findings(markers=dict(Counter(recording.markers)), rates=[recording.sfreq]))
     for note in recording.notes:
         findings.warn(recording.name, note)
@@ -103,7 +106,7 @@ def cut_trials(
     X = np.empty((len(chosen), len(rows), n_out), dtype=np.float32)
     scale = MICROVOLTS[settings.unit or recording.unit or "uV"]
     lost, before = _lost_samples(recording, rows, findings)
-    pauses = _pauses(recording)
+    pauses = np.union1d(_pauses(recording), _after_blanks(recording, rows))
     # Channel by channel, so that no second copy of the whole signal is ever made.
     for position, row in enumerate(rows):
         signal: FloatArray = np.multiply(recording.signal[..., row, :], scale, dtype=np.float64)
@@ -189,6 +192,16 @@ def _pauses(recording: Recording) -> IntArray:
         return np.zeros(0, np.int64)
     after = np.unique(recording.gaps[:, 0])
     return after[recording.times[after] - recording.times[after - 1] > PAUSE_SECONDS]
+
+
+def _after_blanks(recording: Recording, rows: list[int]) -> IntArray:
+    """Return the first sample after each long stretch of NaN, where a stream filters anew."""
+    if not recording.continuous:
+        return np.zeros(0, np.int64)
+    blank = np.isnan(recording.signal[rows[0]])
+    blank[blank] = np.isnan(recording.signal[:, blank][rows]).all(axis=0)
+    starts, stops = np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2).T
+    return stops[(stops - starts >= BLANK_SECONDS * recording.sfreq) & (stops < len(blank))]
 
 
 def _lost_samples(

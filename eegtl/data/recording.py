@@ -17,6 +17,8 @@ logger = logging.getLogger(__name__)
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
 # After a longer gap the signal has drifted, so it is filtered anew.
 PAUSE_SECONDS = 0.5
+# And so it is after this much NaN in every channel.
+BLANK_SECONDS = 1.0
 WINDOW_TOO_LONG = "the window is longer than the"
 MAX_CHANNELS = 1024
 MAX_CLASSES = 256

@@ -1,5 +1,6 @@
 """Decode one person's recording: calibrate on its first trials, predict the rest."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,6 +39,8 @@ def decode_recording(
     """
     y = np.full(len(trials), -1) if trials.y is None else trials.y
     n_first = _calibration_size(decoder, trials, y, calibration)
+    how = calibration_phrase(n_first, decoder.calibrated)
+    needless = n_first and calibration is None and _starts_uncalibrated(decoder, trials)
     if n_first:
         decoder.calibrate(trials[:n_first])
     test, y = trials[n_first:], y[n_first:]
@@ -52,7 +55,12 @@ def decode_recording(
             **{f"p_{name}": probabilities[:, i].round(8) for i, name in enumerate(decoder.classes)},
         }
     )
-    lines = [f"{decoder.pipeline}: calibrated on {n_first} trials, decoded {decided.sum()}."]
+    lines = [f"{decoder.pipeline}: {how}, decoded {decided.sum()}."]
+    if needless:
+        lines.append(
+            f"The first {n_first} trials have no decision. This pipeline also works without a "
+            "calibration: --calibration 0 decodes them all."
+        )
     if not decided.all():
         flagged = ", ".join(map(str, table["trial"][~decided]))
         lines.append(f"No decision, for NaN or too few working channels, in trials {flagged}.")
@@ -77,10 +85,24 @@ def decode_recording(
     return Decoded(table, "\n".join(lines))
 
 
-def spelling_summary(spelled: Sequence[Spelled]) -> str:
+def calibration_phrase(n_trials: int, calibrated_before: bool) -> str:
+    if n_trials:
+        return f"calibrated on {n_trials} trials"
+    return "calibrated earlier" if calibrated_before else "without calibration"
+
+
+def spelling_summary(spelled: Sequence[Spelled], separator: str = "") -> str:
     repetitions = np.mean([each.repetitions for each in spelled])
-    text = "".join(each.symbol for each in spelled)
+    text = separator.join(each.symbol for each in spelled)
     return f"Stopping when sure, after {repetitions:.1f} repetitions on average: {text}"
+
+
+def _starts_uncalibrated(decoder: Decoder, trials: Trials) -> bool:
+    try:
+        copy.copy(decoder).calibrate(trials[:0])  # which works on a copy of the method
+    except EegtlError:
+        return False
+    return True
 
 
 def _calibration_size(decoder: Decoder, trials: Trials, y: np.ndarray, wanted: float | None) -> int:

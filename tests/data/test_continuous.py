@@ -27,7 +27,7 @@ def assert_trials(dataset, kept=slice(None), atol=1e-4):
     assert trials.y.tolist() == (CODES[kept] - 1).tolist()
 
 
-def xdf_stream(number, name, kind, rate, stamps, rows, offset=0.0):
+def xdf_stream(number, name, kind, rate, stamps, rows, offset=0.0, desc=""):
     def chunk(tag, content):
         return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
 
@@ -35,7 +35,8 @@ def xdf_stream(number, name, kind, rate, stamps, rows, offset=0.0):
     header = (
         f"<info><name>{name}</name><type>{kind}</type><nominal_srate>{rate}</nominal_srate>"
         f"<channel_count>{len(rows[0])}</channel_count>"
-        f"<channel_format>{'string' if text else 'double64'}</channel_format></info>"
+        f"<channel_format>{'string' if text else 'double64'}</channel_format>"
+        f"<desc>{desc}</desc></info>"
     )
     samples = b"".join(
         struct.pack("<Bd", 8, stamp - offset)
@@ -66,6 +67,24 @@ def test_xdf_with_clock_offsets_a_loss_and_several_streams(tmp_path, load, caplo
     with pytest.raises(EegtlError, match=r"amp \(EEG\).*partner \(EEG\)\. Name it in data.stream"):
         load(pattern="S{subject}.xdf", **KEYS)
     assert_trials(load(pattern="S{subject}.xdf", stream="amp", **KEYS), kept=[0, 2, 3])
+
+
+def test_xdf_with_scaled_integers_and_a_sensor_of_the_same_name(tmp_path, load):
+    def write(factor):
+        channel = (
+            f"<channel><unit>microvolts</unit><scaling_factor>{factor}</scaling_factor></channel>"
+        )
+        desc, stamps = f"<channels>{channel * len(SIGNAL)}</channels>", 1000 + np.arange(2000) / 100
+        eeg = xdf_stream(1, "amp", "EEG", 100, stamps, SIGNAL.T * 10, desc=desc)
+        motion = xdf_stream(2, "amp", "ACC", 50, stamps[::2], SIGNAL.T[::2])
+        cues = xdf_stream(3, "cues", "Markers", 0, 1000 + CUES / 100, [[str(c)] for c in CODES])
+        (tmp_path / "S1.xdf").write_bytes(b"XDF:" + eeg + motion + cues)
+
+    write("0.1")
+    assert_trials(load(pattern="S{subject}.xdf", stream="amp", **KEYS))
+    write("a tenth")
+    with pytest.raises(EegtlError, match=r"scaling_factor of channel .* cannot be 'a tenth'"):
+        load(pattern="S{subject}.xdf", **KEYS)
 
 
 def test_xdf_markers_go_by_the_stamps_whatever_the_stated_rates(tmp_path, load, caplog):

@@ -13,8 +13,10 @@ from eegtl.errors import EegtlError
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048)
 # Seconds: no burst takes longer, and no jitter runs further back.
-_LONGEST_BURST = 1.5
+LONGEST_BURST = 1.5
 _SET_BACK = -0.5
+# Stamps that are less than this share of a sample apart belong to one burst.
+WITHIN_BURST = 0.3
 # Seconds within which a late link has caught up.
 _HORIZON = 3.0
 _COUNTER_PERIODS = (128, 256, 65536)
@@ -158,14 +160,14 @@ def _fit(stamps: FloatArray, slots: IntArray) -> tuple[float, FloatArray, float,
     rows = np.flatnonzero(np.isfinite(stamps))
     ticks, counts = np.diff(stamps[rows]), np.diff(slots[rows])
     ticks[ticks < -86_000] += 86_400  # a time of day, at midnight
-    running = (ticks > _SET_BACK) & (ticks < _LONGEST_BURST)
+    running = (ticks > _SET_BACK) & (ticks < LONGEST_BURST)
     if ticks[running].sum() <= 0:
         return None
     mean_tick = ticks[running].sum() / counts[running].sum()
     restarts = rows[1:][ticks <= _SET_BACK]
     ticks = np.where(ticks <= _SET_BACK, mean_tick * counts, ticks)
     # The last sample of a burst has waited least.
-    is_last = ticks >= 0.3 * mean_tick * counts
+    is_last = ticks >= WITHIN_BURST * mean_tick * counts
     anchors = rows[:-1][is_last]
     if len(anchors) < 2:
         return None

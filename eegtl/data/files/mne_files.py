@@ -65,7 +65,7 @@ def from_raw(raw: Any) -> Recording:
     onsets = np.rint(raw.annotations.onset * raw.info["sfreq"]).astype(np.int64)
     onsets -= int(raw.first_samp)
     stops = onsets + np.rint(raw.annotations.duration * raw.info["sfreq"]).astype(np.int64)
-    markers = tuple(str(text).strip() for text in raw.annotations.description)
+    markers = tuple(_as_written(str(text)).strip() for text in raw.annotations.description)
     return Recording(
         signal=raw.get_data(),
         markers=markers,
@@ -74,6 +74,14 @@ def from_raw(raw: Any) -> Recording:
         first_sample=int(raw.first_samp),
         **_description(raw),
     )
+
+
+def _as_written(text: str) -> str:
+    """MNE reads a FIF's text as Latin-1, even where it had to be written as UTF-8."""
+    try:
+        return text.encode("latin-1").decode("utf-8")
+    except UnicodeError:
+        return text
 
 
 def is_epochs(value: object) -> bool:

@@ -1,6 +1,7 @@
 """XDF, as LabRecorder writes it: several streams, each with a clock of its own."""
 
 import logging
+import math
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -29,10 +30,12 @@ def read_xdf(path: Path, settings: DataSettings) -> Recording:
         names = given_names(len(described), settings)
     elif not all(names) or len(set(names)) < len(names):
         names = list(numbered_names(len(described)))
-    columns = [
-        Column(name, series[:, row].astype(np.float64), _unit(channel))
-        for row, (name, channel) in enumerate(zip(names, described, strict=True))
-    ]
+    columns = []
+    for row, (name, channel) in enumerate(zip(names, described, strict=True)):
+        values = series[:, row].astype(np.float64)
+        if not holds_markers(name, settings):
+            values *= scaling_factor(channel.get("scaling_factor", ""), name)
+        columns.append(Column(name, values, _unit(channel)))
     recording = from_columns(columns, settings, settings.sfreq or _rate(eeg) or None, stamps=stamps)
     if recording.origin is None:
         # Even where the stated rate is wrong, only the stamps can place the markers.
@@ -52,7 +55,7 @@ def read_xdf(path: Path, settings: DataSettings) -> Recording:
         candidates = candidates[:1] if settings.marker_column else candidates
     markers, samples = most_fitting(candidates, settings)
     kinds = [channel.get("type", "").lower() for channel in described]
-    typed = [n for n, kind in zip(names, kinds, strict=True) if kind not in ("", "eeg", "exg")]
+    typed = [n for n, kind in zip(names, kinds, strict=True) if kind and not is_eeg(kind)]
     return replace(
         recording,
         markers=markers,
@@ -60,6 +63,15 @@ def read_xdf(path: Path, settings: DataSettings) -> Recording:
         other_channels=(*recording.other_channels, *(typed if len(typed) < len(names) else ())),
         notes=(*notes, *(n for n in recording.notes if not (named and n.startswith("no column")))),
     )
+
+
+def scaling_factor(text: str, channel: str) -> float:
+    """Return what a channel's description says that its raw numbers are to be multiplied by."""
+    with suppress(ValueError):
+        factor = float(text.strip().replace(",", ".") or 1)
+        if math.isfinite(factor) and factor != 0:
+            return factor
+    raise EegtlError(f"The scaling_factor of channel {channel!r} cannot be {text!r}.")
 
 
 def _load(path: Path) -> tuple[list[Any], tuple[str, ...]]:
@@ -90,8 +102,10 @@ def _eeg_stream(streams: list[Any], settings: DataSettings) -> Any:
     numeric = [stream for stream in streams if isinstance(stream["time_series"], np.ndarray)]
     if settings.stream is not None:
         found = [stream for stream in numeric if _text(stream, "name") == settings.stream]
+        # A headset may give one name to its EEG and to its other sensors.
+        found = [stream for stream in found if is_eeg(_text(stream, "type"))] or found
     else:
-        found = [stream for stream in numeric if _text(stream, "type").lower() in ("eeg", "exg")]
+        found = [stream for stream in numeric if is_eeg(_text(stream, "type"))]
         found = [stream for stream in found if _rate(stream)] or found
         found = found or [stream for stream in numeric if not _may_mark(stream)]
     if len(found) != 1:
@@ -102,9 +116,18 @@ def _eeg_stream(streams: list[Any], settings: DataSettings) -> Any:
     return found[0]
 
 
+def is_eeg(kind: str) -> bool:
+    """Tell whether the type of an LSL stream, or of a channel, stands for EEG."""
+    return kind.lower() in ("eeg", "exg")
+
+
+def may_mark(kind: str, sfreq: float) -> bool:
+    """Tell by its type and rate whether an LSL stream may hold markers."""
+    return not sfreq or any(word in kind.lower() for word in ("mark", "trig", "stim", "event"))
+
+
 def _may_mark(stream: Any) -> bool:
-    kind = _text(stream, "type").lower()
-    return not _rate(stream) or any(word in kind for word in ("mark", "trig", "stim", "event"))
+    return may_mark(_text(stream, "type"), _rate(stream))
 
 
 def _events(stream: Any) -> list[Events]:
