@@ -23,16 +23,50 @@ def run(times, kept=NUMBERS, chunk=10, timeline=None):
     return timeline, np.hstack(pieces)[0]
 
 
-def test_stamps_in_bursts_are_smoothed_and_hide_no_large_loss():
-    times = EXACT + (4.5 - NUMBERS % 10) / SFREQ
-    timeline, placed = run(times)
+def test_a_whole_burst_does_not_wait_for_the_next():
+    times = EXACT[NUMBERS // 25 * 25 + 24]
+    assert run(times, NUMBERS[:5000], chunk=5)[0].n_samples == 5000
+
+
+def muse_stamps(late):
+    """A running fit through the first stamp, as muse-lsl's, whose first packet comes `late`."""
+    stamps, period, doubt = [], 1 / SFREQ, 1e-4
+    for packet in np.array_split(NUMBERS, range(12, N, 12)):
+        last = packet[-1]
+        doubt /= 1 + doubt * last**2
+        period += doubt * last * (late + last / SFREQ - last * period)
+        stamps.append(5000 + period * packet)
+    return np.concatenate(stamps)
+
+
+@pytest.mark.filterwarnings("ignore:The signal's timestamps")
+@pytest.mark.parametrize("chunk", [12, 500])
+@pytest.mark.parametrize("kind", ["fit", "long", "short", "long for 4 s"])
+def test_a_clock_that_starts_at_a_wrong_pace_is_followed_once_it_settles(kind, chunk):
+    fading = np.exp(-NUMBERS / SFREQ)
+    times = {
+        "fit": muse_stamps(0.3),
+        "long": 5000 + np.cumsum(1 + 0.4 * fading) / SFREQ,
+        "short": 5000 + np.cumsum(1 - 0.4 * fading) / SFREQ,
+        "long for 4 s": 5000 + np.cumsum(1 + 0.2 * (NUMBERS < 1000)) / SFREQ,
+    }[kind]
+    timeline, placed = run(times, chunk=chunk)
+    assert len(placed) >= N - 12
+    assert not np.isnan(placed[6 * SFREQ :]).any()
+    assert max(abs(placed[timeline.sample_at(times[n])] - n) for n in range(2003, N - 50, 60)) <= 1
+
+
+@pytest.mark.parametrize("error", [-0.04, 0.02, 0.04, 0.2])
+@pytest.mark.parametrize("size", [12, 32, 50])
+def test_chunks_that_are_filled_in_by_a_wrong_rate_lose_nothing(error, size):
+    true = 5000 + NUMBERS / SFREQ / (1 - error)
+    last = np.minimum(NUMBERS // size * size + size - 1, N - 1)
+    with pytest.warns(UserWarning, match=f"timestamps show {SFREQ * (1 - error):.0f} Hz"):
+        timeline, placed = run(true[last] - (last - NUMBERS) / SFREQ, chunk=size)
     np.testing.assert_array_equal(placed, NUMBERS[: len(placed)])
-    assert len(placed) > N - 30
-    assert max(abs(timeline.sample_at(EXACT[n]) - n) for n in range(1000, N - 50, 50)) <= 1
-    timeline, placed = run(times, np.delete(NUMBERS, slice(5000, 5030)))
-    assert np.isnan(placed[5000])
-    assert abs(timeline.n_lost - 30) <= 2
-    assert abs(placed[timeline.sample_at(EXACT[7000])] - 7000) <= 1
+    assert len(placed) >= N - size
+    worst = max(abs(timeline.sample_at(true[n]) - n) for n in range(100, N - 100, 50))
+    assert worst <= 1 + abs(error) * size / 2
 
 
 def test_single_samples_leave_no_more_to_keep_than_chunks():
