@@ -51,6 +51,8 @@ nav:
   - Decoding:
       - decoders.md
       - live.md
+      - streams.md
+      - control.md
       - robustness.md
   - The papers:
       - alignment.md

@@ -92,6 +92,8 @@ def check_command(words):
             _parse(rest)
         case ["python", "scripts/live_accuracy.py", *rest]:
             check_settings(rest)
+        case ["python", "scripts/live_habits.py" | "scripts/live_commands.py", *rest]:
+            check_settings(rest)
         case ["python", script, *_]:
             assert (ROOT / script).is_file(), words
         case _:

@@ -18,6 +18,7 @@ _COMMANDS = {
     "report": "rebuild a run's report, or merge runs into one",
     "predict": "decode a new person's recording",
     "live": "decode an amplifier's LSL stream, or list the streams",
+    "record": "save an amplifier's LSL stream, and show cues",
     "replay": "play a recording as LSL streams",
 }
 

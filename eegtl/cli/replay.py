@@ -19,6 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--wait", type=float, default=30, metavar="S", help="for a program to connect (%(default)s)"
     )
+    parser.add_argument(
+        "--habit",
+        action="append",
+        default=[],
+        metavar="NAME[=AMOUNT]",
+        help="send as some real program does: bursts=25, early-clock, wrong-rate=0.04, "
+        "shared-name, scaled, trigger-channel, marker-channels or integer-markers. May be repeated",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -28,4 +36,4 @@ def run(arguments: argparse.Namespace) -> None:
         from eegtl.decoding.live.replay import replay
 
         runs = read_runs(arguments.file, arguments.events, data_overrides(arguments.settings))
-        replay(runs, arguments.name, arguments.speed, arguments.wait)
+        replay(runs, arguments.name, arguments.speed, arguments.wait, arguments.habit)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from eegtl.data.calibration import first_trials
 from eegtl.data.inputs import channel_rows, in_microvolts, take_rows
 from eegtl.data.names import listing
 from eegtl.data.preprocess import rescale_onset
+from eegtl.data.recording import BLANK_SECONDS
 from eegtl.data.screen import StuckChannels, ZeroRows
 from eegtl.data.signal import CausalFilter, resample_trials, window_samples
 from eegtl.data.trials import TrialInfo, Trials
@@ -64,6 +65,10 @@ class Decision:
         The characters of a speller that this flash decides; mostly none.
     loud : bool
         The trial held an artefact. It was damped, and the decoder learnt nothing from it.
+    time : float
+        In `eegtl live`: LSL's time of its marker, or of a sliding window's last sample.
+    command : str or None
+        With `eegtl live --commands`: a class, or `idle`.
     """
 
     sample: int
@@ -75,18 +80,21 @@ class Decision:
     estimated: tuple[str, ...] = ()
     spelled: tuple[Spelled, ...] = ()
     loud: bool = False
+    time: float = math.nan
+    command: str | None = None
 
 
-class _History:
-    """The latest filtered samples of the decoder's channels: infinite where a channel is stuck."""
+class History:
+    """The latest filtered samples of some channels: infinite where a channel is stuck."""
 
-    def __init__(self, info: TrialInfo, sfreq: float, length: int) -> None:
-        n_chans = len(info.ch_names)
+    def __init__(
+        self, n_chans: int, band: tuple[float, float] | None, sfreq: float, length: int
+    ) -> None:
         self.n_samples = 0
-        self._band, self._sfreq = info.band, sfreq
-        self._filter = CausalFilter(info.band, sfreq)
+        self._band, self._sfreq = band, sfreq
+        self._filter = CausalFilter(band, sfreq)
         self._zero_rows = ZeroRows(n_chans, sfreq)
-        self._stuck = StuckChannels(n_chans, sfreq, info.band)
+        self._stuck = StuckChannels(n_chans, sfreq, band)
         self._ring = np.full((n_chans, length), np.nan, np.float32)
         self._n_blank = 0
 
@@ -97,7 +105,7 @@ class _History:
     def add(self, chunk: FloatArray) -> None:
         chunk = self._zero_rows(chunk)
         self._n_blank = self._n_blank + chunk.shape[1] if np.isnan(chunk).all() else 0
-        if self._n_blank >= self._sfreq:  # the signal may return at quite another level
+        if self._n_blank >= BLANK_SECONDS * self._sfreq:
             self._filter = CausalFilter(self._band, self._sfreq)
         filtered = np.where(self._stuck(chunk), np.inf, self._filter(chunk))
         start = self.n_samples % self._ring.shape[1]
@@ -110,6 +118,10 @@ class _History:
         start %= self._ring.shape[1]
         first = self._ring[:, start : start + length]
         return np.concatenate([first, self._ring[:, : length - first.shape[1]]], axis=1)
+
+    def latest(self, seconds: float) -> FloatArray:
+        start = max(self.n_samples - round(seconds * self._sfreq), self.oldest)
+        return self.cut(start, self.n_samples - start)
 
 
 class Stream:
@@ -128,6 +140,10 @@ class Stream:
         How long after its trial has ended a marker may still arrive.
     unit : str, optional
         The unit from which the chunks were converted, which their amplitude may overrule.
+    events : mapping, optional
+        The class of each marker; by default as in the training data.
+    items : sequence of str
+        What flashes one at a time, in place of the rows and columns of a grid.
 
     Attributes
     ----------
@@ -148,6 +164,8 @@ class Stream:
         whole_characters: bool = False,
         late_seconds: float = LATE_SECONDS,
         unit: str | None = None,
+        events: Mapping[str, str] | None = None,
+        items: Sequence[str] = (),
     ) -> None:
         info = decoder.info
         check_count("calibration", calibration, minimum=0)
@@ -162,8 +180,11 @@ class Stream:
         self._rows, self._unit = channel_rows(info.ch_names, ch_names), unit
         self._late_seconds, self._piece = late_seconds, math.ceil(sfreq)
         kept = self._length + round(late_seconds * sfreq) + self._piece
-        self._history, self._cues = _History(info, sfreq, kept), Cues(info.markers, kept)
+        self._history = History(len(info.ch_names), info.band, sfreq, kept)
+        self._cues = Cues(events or info.markers, kept)
         self._speller = Speller(info.grid, speller_accuracy) if info.grid else None
+        if items:
+            self._speller = Speller.of_items(items, speller_accuracy)
 
         self._n_calibration, self._whole_characters = calibration, whole_characters
         self._collected: list[tuple[Cue, FloatArray]] = []
@@ -182,8 +203,7 @@ class Stream:
 
     def latest(self, seconds: float) -> FloatArray:
         """Return the end of the filtered signal: NaN where it is missing, infinite where stuck."""
-        start = max(self._history.n_samples - round(seconds * self._sfreq), self._history.oldest)
-        signal = self._history.cut(start, self._history.n_samples - start)
+        signal = self._history.latest(seconds)
         with warnings.catch_warnings(action="ignore"):
             return in_microvolts(signal, self._unit, self._decoder.amplitude)
 

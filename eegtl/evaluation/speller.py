@@ -1,8 +1,9 @@
 """From the flashes of a row-and-column speller to characters, accuracy and bit rate."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import log2
+from typing import Self
 
 import numpy as np
 from scipy.special import logit, logsumexp, softmax
@@ -26,6 +27,8 @@ _MEMORY = 0.9
 # How far the levels of rows and columns scatter, as a share of the separation: flashes beside the
 # target draw a response too. Without it, the speller is wrong more often than it expects.
 _DISTRACTION = 0.2
+# Fewer scores say too little of their own spread, and two or three items would seem sure at once.
+_LEAST_FLASHES_OF_ITEMS = 12
 
 
 def information_transfer_rate(accuracy: float, n_symbols: int, seconds: float) -> float:
@@ -126,14 +129,23 @@ class Speller:
 
     def __init__(self, grid: tuple[str, ...], accuracy: float = WANTED_ACCURACY) -> None:
         check_accuracy(accuracy)
-        self._grid, self._accuracy = grid, accuracy
-        self._symbols = "".join(grid)
+        self._accuracy = accuracy
+        self._symbols: Sequence[str] = "".join(grid)
         # Shape (n_stimuli, n_symbols): whether that flash lights that symbol.
         stimuli = np.eye(_n_stimuli(grid))
         self._lit = np.transpose([stimuli[r] + stimuli[len(grid) + c] for r, c in _cells(grid)])
         self._log_prior = np.zeros(len(_SEPARATIONS))
+        self._least_flashes = 0
         self._character: int | None = None
         self._flashes: list[tuple[int, float]] = []
+
+    @classmethod
+    def of_items(cls, items: Sequence[str], accuracy: float = WANTED_ACCURACY) -> Self:
+        """Return one that chooses among items which flash one at a time, counted from 1."""
+        speller = cls(("?" * len(items),), accuracy)
+        speller._symbols, speller._lit = tuple(items), np.eye(len(items))
+        speller._least_flashes = _LEAST_FLASHES_OF_ITEMS
+        return speller
 
     def is_decided(self, character: int) -> bool:
         """Whether a speller that stops would no longer flash for this character."""
@@ -154,13 +166,13 @@ class Speller:
         -------
         list of Spelled
         """
-        _check_stimuli(np.array([stimulus]), self._grid, "The flashes")
+        _check_stimuli(np.array([stimulus]), len(self._lit), "The flashes")
         if self.is_decided(character):
             return []
         spelled = [] if character == self._character else self.finish()
         self._character = int(character)
         self._flashes.append((int(stimulus) - 1, float(_log_odds(probability))))
-        if len(self._flashes) % len(self._lit) == 0:
+        if len(self._flashes) % len(self._lit) == 0 and len(self._flashes) >= self._least_flashes:
             evidence = self._evidence()
             if evidence is not None and _posterior(evidence).max() >= self._accuracy:
                 spelled += self.finish()
@@ -311,11 +323,11 @@ def _cells(grid: tuple[str, ...]) -> list[tuple[int, int]]:
     return [(row, column) for row, symbols in enumerate(grid) for column in range(len(symbols))]
 
 
-def _check_stimuli(stimulus: IntArray, grid: tuple[str, ...], whose: str) -> None:
-    if len(outside := stimulus[(stimulus < 1) | (stimulus > _n_stimuli(grid))]):
+def _check_stimuli(stimulus: IntArray, n_stimuli: int, whose: str) -> None:
+    if len(outside := stimulus[(stimulus < 1) | (stimulus > n_stimuli)]):
         raise EegtlError(
             f"{whose} have stimulus {outside[0]}, but the rows and columns of data.grid run from "
-            f"1 to {_n_stimuli(grid)}."
+            f"1 to {n_stimuli}."
         )
 
 
@@ -328,7 +340,7 @@ def _characters(trials: Trials, target_probability: FloatArray) -> Iterator[_Cha
     probability = np.asarray(target_probability, dtype=float)
     if probability.shape != (len(trials),) or not np.isfinite(probability).all():
         raise EegtlError(f"Spelling needs one finite probability for each of {len(trials)} trials.")
-    _check_stimuli(stimulus, grid, f"The trials of {trials.name}")
+    _check_stimuli(stimulus, _n_stimuli(grid), f"The trials of {trials.name}")
     log_odds = _log_odds(probability)
     for position in np.unique(np.asarray(trials.character)):
         index = np.flatnonzero(trials.character == position)

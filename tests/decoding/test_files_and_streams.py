@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from eegtl.data.files.clock import read_clock
+from eegtl.data.files.events import trigger_steps
 from eegtl.data.preprocess import cut_trials
 from eegtl.data.recording import Findings, Recording
 from eegtl.data.screen import ZeroRows
 from eegtl.data.settings import resolve_settings
 from eegtl.decoding.cues import Cues
-from eegtl.decoding.live.markers import Markers
+from eegtl.decoding.live.markers import MarkerReader, TriggerChannel
 from tests.decoding.test_timeline import EXACT, NUMBERS, SFREQ, N, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:Samples were lost", "ignore:A marker came twice")
@@ -90,6 +91,49 @@ def test_jitter_is_smoothed_and_hides_no_large_loss(clock, kind, seed):
     assert abs(placed.at(EXACT[7000]) - 7000) <= 1
 
 
+def stamped_on_arrival(sizes, jitter=0.001):
+    """Return the stamps of bursts of these sizes, which are repeated."""
+    ends = np.cumsum(np.resize(sizes, N)) - 1
+    last = np.minimum(ends[np.searchsorted(ends, NUMBERS)], N - 1)
+    delays = np.random.default_rng(0).exponential(jitter, N)
+    return EXACT[last] + delays[last] + 1e-5 * (NUMBERS - last)
+
+
+@both_clocks
+@pytest.mark.parametrize(
+    ("sizes", "chunk"), [([2], 50), ([9], 4), ([25], 7), ([120], 50), ([8, 12, 10, 9, 14], 7)]
+)
+def test_a_burst_is_dated_by_its_last_sample(clock, sizes, chunk):
+    placed = clock(stamped_on_arrival(sizes), chunk=chunk)
+    assert (placed.after_gaps, placed.n_lost) == ([], 0)
+    assert len(placed.samples) >= N - max(sizes)
+    assert max(abs(placed.at(EXACT[n]) - n) for n in range(10, N - 200, 50)) <= 1
+
+
+@both_clocks
+@pytest.mark.parametrize("size", [9, 25, 120])
+def test_a_lost_burst_is_found(clock, size):
+    first = 5400 - 5400 % size
+    placed = clock(stamped_on_arrival([size]), np.delete(NUMBERS, slice(first, first + size)))
+    assert placed.after_gaps == [first + size]
+    assert abs(placed.n_lost - size) <= 1
+    assert abs(placed.at(EXACT[7000]) - 7000) <= 1
+
+
+@pytest.mark.parametrize("chunk", [3, 13, 5000])
+def test_a_trigger_channel_has_the_same_steps(chunk):
+    codes = np.zeros(3000, np.int64)
+    for start, code in [(100, 1), (400, 3), (410, 2), (900, 3), (2000, 1)]:
+        codes[start : start + 10] = code
+    codes[899] = 1  # one line of a parallel port switches first
+    found, starts = trigger_steps(codes, SFREQ)
+    assert starts.tolist() == [100, 400, 410, 899, 2000]
+    sent, channel = np.where(codes, codes, -1.0), TriggerChannel(SFREQ)
+    sent[2003:2006] = np.nan
+    heard = [each for at in range(0, 3000, chunk) for each in channel.add(sent[at : at + chunk])]
+    assert heard == list(zip(starts, map(str, found), strict=True))
+
+
 @both_clocks
 def test_a_stall_that_catches_up_loses_nothing(clock):
     times = EXACT.copy()
@@ -165,8 +209,6 @@ def test_a_file_warns_of_just_the_repeats_that_a_stream_drops(
     assert ("1 marker(s) repeat" in warnings) == (n_live < n_in_file)
 
     info = fields["info"]
-    markers, cues = Markers(info, SFREQ), Cues(info.markers, memory=1000)
-    for sample, name in sent:
-        markers.add([name], EXACT[sample])
-    cues.add(markers.placed(run(EXACT, NUMBERS[:1000])[0], drift=0))
+    reader, cues = MarkerReader(info, SFREQ, info.markers), Cues(info.markers, memory=1000)
+    cues.add(reader.without_repeats(sent))
     assert [cue.sample for cue in cues.take(1000)] == list(fields["onset"][:n_live])

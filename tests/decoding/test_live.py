@@ -14,7 +14,7 @@ from eegtl.data.settings import resolve_settings
 from eegtl.data.sources.simulated import simulate_recording
 from eegtl.decoding.live import outputs
 from eegtl.decoding.live.display import panel
-from eegtl.decoding.live.outputs import DecisionTable, Saver, decision_sample
+from eegtl.decoding.live.outputs import DecisionTable, Saver, decision_channels, decision_sample
 from eegtl.decoding.live.session import Plan, Session, calibration_size
 from eegtl.decoding.live.source import Chunk, Interruption, Source, read_layout
 from eegtl.decoding.recording import decode_recording
@@ -105,7 +105,10 @@ def test_the_table_is_that_of_predict(paradigm, tmp_path):
             table.add(decision)
         written = read_table(tmp_path / "live.csv")
     expected = lab.expected()
-    assert list(written) == list(expected.table)
+    assert list(written) == [*expected.table, "time", "marker"]
+    marked = [lab.markers[trial] for trial in written["trial"]]
+    np.testing.assert_allclose(written["time"], [time for _, time, _ in marked], atol=1e-3)
+    assert written["marker"].astype(str).tolist() == [values[0] for _, _, values in marked]
     for column in ("trial", "prediction", "label"):
         assert written[column].tolist() == expected.table[column].tolist()
     lab.assert_as_in_a_file()
@@ -140,9 +143,11 @@ def test_a_speller_gives_each_character_when_it_is_decided(form):
         decoder.spell(lab.trials.X)
     sure = [(d, each) for d in decisions for each in d.spelled if each.repetitions < 5]
     assert sure
+    channels = decision_channels(decoder.classes, speller=True, commands=False)
+    assert channels[3:] == ("trial", "character", "time", "marker")
     for decision, spelled in sure:
         assert decision.trial == 60 * spelled.character + 12 * spelled.repetitions - 1
-        assert decision_sample(decision, speller=True)[-1] == spelled.symbol
+        assert decision_sample(decision, channels)[4] == spelled.symbol
 
 
 @pytest.mark.parametrize(
@@ -265,8 +270,8 @@ def test_a_streams_words_stay_text(tmp_path):
     assert "\\x1b[2J[bold]=x' starts no trial" in shown
     assert "\x1b" not in shown + str(replace(lab.source, name="\x1b", kind="\x1b", host="\x1b"))
     with DecisionTable(tmp_path / "p.csv", ["=a", "b,"], labelled=True) as table:
-        table.add(Decision(0, None, "=a", np.array([1.0, 0]), label="b,"))
-    assert (tmp_path / "p.csv").read_text().splitlines()[1] == '0,\'=a,1.0,0.0,"b,"'
+        table.add(Decision(0, "=m", "=a", np.array([1.0, 0]), label="b,"))
+    assert (tmp_path / "p.csv").read_text().splitlines()[1] == "0,'=a,1.0,0.0,\"b,\",,'=m"
 
 
 @dataclass(kw_only=True, eq=False)
@@ -382,7 +387,11 @@ def test_a_table_is_added_to_and_no_other_file_is(tmp_path):
         with DecisionTable(path, "ab", labelled=False) as table:
             table.add(decision)
         path.write_text(path.read_text().rstrip())
-    assert path.read_text() == "trial,prediction,p_a,p_b\n5,,,\n5,,,"
+    assert path.read_text() == "trial,prediction,p_a,p_b,time,marker\n5,,,,,\n5,,,,,"
+    path.write_text("trial,prediction,p_a,p_b\n")
+    with DecisionTable(path, "ab", labelled=False) as table:
+        table.add(decision)
+    assert path.read_text() == "trial,prediction,p_a,p_b\n5,,,\n"
     with pytest.raises(EegtlError, match="holds something else"):
         DecisionTable(path, "ac", labelled=False)
 

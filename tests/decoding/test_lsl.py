@@ -76,7 +76,9 @@ def test_a_replay_gives_the_decisions_of_predict(
 
     # The replay's streams stay open until the end, however slowly they are read.
     outlets, open_outlet = [], lsl.open_outlet
-    monkeypatch.setattr(lsl, "open_outlet", lambda s: outlets.append(open_outlet(s)) or outlets[-1])
+    monkeypatch.setattr(
+        lsl, "open_outlet", lambda *a: outlets.append(open_outlet(*a)) or outlets[-1]
+    )
     monkeypatch.setattr(replay, "_FOR_MARKERS", PATIENCE)
     monkeypatch.setattr(replay, "_TO_DELIVER", 0)
     command = [sys.executable, "-m", "eegtl", "live", "decoder", *common, "--wait", str(PATIENCE)]
@@ -97,7 +99,8 @@ def test_a_replay_gives_the_decisions_of_predict(
         finally:
             live.kill()
     assert live.returncode == 0
-    pd.testing.assert_frame_equal(read_table(tmp_path / "live.csv"), expected, atol=1e-4)
+    written = read_table(tmp_path / "live.csv").drop(columns=["time", "marker"])
+    pd.testing.assert_frame_equal(written, expected, atol=1e-4)
     published = pd.DataFrame(heard, columns=decisions.source.ch_names)
     assert published["prediction"].tolist() == expected["prediction"].tolist()
     np.testing.assert_allclose(

@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from eegtl.data.names import listing
-from eegtl.decoding.live.source import Chunk, Interruption, Source
+from eegtl.decoding.live.source import Chunk, Interruption, Source, choose
 from eegtl.errors import EegtlError
 
 try:
@@ -47,12 +47,14 @@ def sources() -> list[Source]:
 def find(names: Sequence[str], wait: float, own: Any = None) -> list[Any]:
     """Return the one stream of each name or source id, waiting up to `wait` seconds for them.
 
-    The outlet `own` is passed over.
+    The last name is that of a signal, and any other that of markers. The outlet `own` is passed
+    over.
     """
     deadline, said = time.monotonic() + wait, False
     while True:
         seen = [each for each in _search(_SEARCH) if own is None or each.uid != own.get_sinfo().uid]
-        found = [_only(name, seen) for name in names]
+        found = [_only(name, seen, signal=False) for name in names[:-1]]
+        found.append(_only(names[-1], seen, signal=True))
         absent = listing(repr(name) for name, one in zip(names, found, strict=True) if one is None)
         if all(one is not None for one in found):
             return found
@@ -64,11 +66,11 @@ def find(names: Sequence[str], wait: float, own: Any = None) -> list[Any]:
             said = True
 
 
-def open_outlet(source: Source) -> Any:
-    """Offer a stream, of float32 or of text."""
+def open_outlet(source: Source, numbers: str = "float32") -> Any:
+    """Offer a stream of text, or of `numbers` of that type."""
     if not source.name:
         raise EegtlError("A stream needs a name, and --name is empty.")
-    dtype = "float32" if source.numeric else "string"
+    dtype = numbers if source.numeric else "string"
     info = StreamInfo(
         source.name, source.kind, source.n_chans, source.sfreq, dtype, source.source_id
     )
@@ -76,6 +78,11 @@ def open_outlet(source: Source) -> Any:
         info.set_channel_names(list(source.ch_names))
     if source.units:
         info.set_channel_units(list(source.units))
+    if source.factors:
+        channel = info.desc.child("channels").child("channel")
+        for factor in source.factors:
+            channel.append_child_value("scaling_factor", factor)
+            channel = channel.next_sibling()
     return StreamOutlet(info, max_buffered=_BUFFERED)
 
 
@@ -94,7 +101,8 @@ class Inlet:
     def __init__(self, name: str, found: Any, *, steady: bool) -> None:
         """`steady` says that samples come all the time, as those of a signal do."""
         self.received: queue.Queue[Chunk | Interruption] = queue.Queue(_MOST_CHUNKS)
-        self._name, self._silence = name, _SILENT_SIGNAL if steady else _SILENT_MARKERS
+        self._name, self._steady = name, steady
+        self._silence = _SILENT_SIGNAL if steady else _SILENT_MARKERS
         self._closed = threading.Event()
         self._thread: threading.Thread | None = None
         self.source, self._inlet, self._offset = _connect(found)
@@ -149,7 +157,9 @@ class Inlet:
     def _reconnect(self, *, lost: bool) -> bool:
         """Change to a stream of the same name. A silent one is left only for a new one."""
         try:
-            found = _only(self._name, _search(_SEARCH))
+            # A headset's other sensors may share the name, and be back first.
+            seen = [each for each in _search(_SEARCH) if self._is_like(_described(each))]
+            found = _only(self._name, seen, signal=self._steady)
             if found is None or (found.uid == self._uid and not lost):
                 return False
             source, inlet, offset = _connect(found)
@@ -165,6 +175,10 @@ class Inlet:
         self._inlet, self._uid, self._offset, self._drift = inlet, found.uid, offset, 0.0
         return True
 
+    def _is_like(self, other: Source) -> bool:
+        own = self.source
+        return other.kind == own.kind or (other.n_chans, other.sfreq) == (own.n_chans, own.sfreq)
+
     def _put(self, item: Chunk | Interruption) -> None:
         self.received.put(item)
         self._wake()
@@ -177,16 +191,9 @@ def _search(seconds: float) -> list[Any]:
     return [_BaseStreamInfo(handle) for handle in handles[: max(count, 0)]]
 
 
-def _only(name: str, seen: Sequence[Any]) -> Any:
-    pairs = [(each, _described(each)) for each in seen]
-    named = [(each, source) for each, source in pairs if source.name == name]
-    named = named or [(each, source) for each, source in pairs if source.source_id == name]
-    if len(named) > 1:
-        raise EegtlError(
-            f"{len(named)} streams are called {name!r}: {listing(s for _, s in named)}. Close or "
-            "rename all but one, or give its source id instead of its name."
-        )
-    return named[0][0] if named else None
+def _only(name: str, seen: Sequence[Any], *, signal: bool) -> Any:
+    position = choose(name, [_described(each) for each in seen], signal=signal)
+    return None if position is None else seen[position]
 
 
 def _connect(found: Any) -> tuple[Source, Any, float]:
@@ -230,6 +237,8 @@ def _described(info: Any) -> Source:
         numeric=info.dtype != "string",
         ch_names=tuple((c.findtext("label") or c.findtext("name") or "").strip() for c in channels),
         units=tuple(channel.findtext("unit") or "" for channel in channels),
+        ch_kinds=tuple((channel.findtext("type") or "").strip() for channel in channels),
+        factors=tuple(channel.findtext("scaling_factor") or "" for channel in channels),
     )
 
 

@@ -4,20 +4,22 @@ import copy
 import logging
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eegtl.arrays import FloatArray
-from eegtl.data.names import printable
+from eegtl.data.inputs import known_markers
 from eegtl.data.signal import window_samples
+from eegtl.decoding.commands import IDLE, REST_SECONDS, Commands
 from eegtl.decoding.decoder import Decoder
-from eegtl.decoding.live.markers import Markers
-from eegtl.decoding.live.source import Chunk, Interruption, Layout
-from eegtl.decoding.live.timeline import Timeline
-from eegtl.decoding.recording import spelling_summary
+from eegtl.decoding.live.intake import LATE_SECONDS, Intake
+from eegtl.decoding.live.markers import MarkerFormat, MarkerReader, Placed
+from eegtl.decoding.live.prompter import Prompter
+from eegtl.decoding.live.recorder import Recorder
+from eegtl.decoding.live.source import Layout
+from eegtl.decoding.recording import calibration_phrase, spelling_summary
 from eegtl.decoding.stream import Decision, Stream, live_window
 from eegtl.errors import EegtlError, check_count
 from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, check_accuracy
@@ -25,30 +27,49 @@ from eegtl.methods.base import Access
 
 logger = logging.getLogger(__name__)
 
-# Long, as a signal that is played fast can get well ahead of its markers.
-_LATE_SECONDS = 120.0
 _STALE_SECONDS = 3.0
-_MOST_NOTICES = 100
 _MOST_DELAYS = 1000
+_MOST_TEXTS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """What to decode, as the options of `eegtl live` say. `cued` tells that there are markers."""
+    """What to decode, as the options of `eegtl live` say.
+
+    Attributes
+    ----------
+    cued : bool
+        Whether there are markers.
+    events : mapping, optional
+        As in `data.events`.
+    false_commands : float, optional
+        A minute. Without it there are no commands.
+    """
 
     cued: bool = True
     calibration: int | None = None
     every: float | None = None
     unlabelled_marker: str | None = None
     speller_accuracy: float = WANTED_ACCURACY
+    events: Mapping[str, str] | None = None
+    items: tuple[str, ...] = ()
+    false_commands: float | None = None
+    rest: float = REST_SECONDS
+    pause: float | None = None
 
 
 def calibration_size(decoder: Decoder, plan: Plan) -> int:
     """Return how many trials calibrate. Raise now for a plan that would fail later."""
     live_window(decoder, plan.every)
     check_accuracy(plan.speller_accuracy)
+    known_markers(decoder.info, plan.events)
+    _commands(decoder, plan)
+    if plan.items and (decoder.info.paradigm != "p300" or len(set(plan.items)) < 2):
+        raise EegtlError("--items takes two or more names, and a P300 decoder.")
     if not plan.cued and plan.every is None:
-        raise EegtlError("Give --markers STREAM, or --every SECONDS to decode without markers.")
+        raise EegtlError(
+            "Give --markers STREAM or --cue A,B, or --every SECONDS to decode without markers."
+        )
     size, access = plan.calibration, decoder.target_access
     unlabelled = access.labelled and not plan.cued
     if size is None:
@@ -67,6 +88,17 @@ def calibration_size(decoder: Decoder, plan: Plan) -> int:
     return size
 
 
+def _commands(decoder: Decoder, plan: Plan) -> Commands | None:
+    if plan.false_commands is None:
+        return None
+    if plan.every is None:
+        raise EegtlError("--commands needs --every SECONDS. A P300 decoder chooses with --items.")
+    start, end = live_window(decoder)
+    return Commands(
+        decoder.classes, plan.every, end - start, plan.false_commands, plan.rest, plan.pause
+    )
+
+
 def _rehearse(decoder: Decoder) -> bool:
     """Decode noise on a copy, so that all is loaded; tell whether that works uncalibrated."""
     info = decoder.info
@@ -83,20 +115,18 @@ def _rehearse(decoder: Decoder) -> bool:
     return True
 
 
-class Session:
-    """Places markers in the signal, calibrates, decodes, and keeps count for the display.
+class Session(Intake):
+    """Calibrates, decodes, and keeps count for the display.
 
     Parameters
     ----------
     publish : callable
         Gets each decision as soon as it is made, and returns the time on this machine's LSL clock.
-    notify : callable
-        Gets each notice the first time that it comes up.
+    notify, marker_format, recorder, prompter
+        As in `Intake`.
 
     Attributes
     ----------
-    notices : dict
-        How often each has come up, the latest last.
     delays : deque of float
         Seconds from a window's last sample to its published decision.
     """
@@ -109,12 +139,20 @@ class Session:
         calibration: int,
         publish: Callable[[Decision], float],
         notify: Callable[[str], None],
+        marker_format: MarkerFormat | None = None,
+        recorder: Recorder | None = None,
+        prompter: Prompter | None = None,
     ) -> None:
-        self.decoder, self.layout, self.plan, self.calibration = decoder, layout, plan, calibration
-        self._publish, self._notify = publish, notify
-        self.notices: dict[str, int] = {}
-        self.timeline = Timeline(layout.sfreq, 2 * _LATE_SECONDS)
-        self.markers = Markers(decoder.info, layout.sfreq, plan.unlabelled_marker)
+        info = decoder.info
+        marker_format = marker_format or MarkerFormat(flashes=info.paradigm == "p300")
+        super().__init__(layout, notify, marker_format, recorder, prompter)
+        self.decoder, self.plan, self.calibration = decoder, plan, calibration
+        self._publish, self._calibrated_before = publish, decoder.calibrated
+        events = known_markers(info, plan.events)
+        self._reader = MarkerReader(
+            info, layout.sfreq, events, plan.unlabelled_marker, len(plan.items)
+        )
+        self.commands = _commands(decoder, plan)
         with self.noting():
             self.stream = Stream(
                 *(decoder, layout.ch_names, layout.sfreq, calibration),
@@ -122,8 +160,10 @@ class Session:
                 speller_accuracy=plan.speller_accuracy,
                 cued=plan.cued,
                 whole_characters=True,
-                late_seconds=_LATE_SECONDS,
-                unit=next(filter(None, layout.units), None),
+                late_seconds=LATE_SECONDS,
+                unit=layout.unit,
+                events=events,
+                items=plan.items,
             )
         self.latest: deque[Decision] = deque(maxlen=8)
         self.delays: deque[float] = deque(maxlen=_MOST_DELAYS)
@@ -131,47 +171,38 @@ class Session:
         self.n_decided = self.n_undecided = 0
         # Labelled trials, by label and prediction.
         self.confusion = np.zeros((len(decoder.classes),) * 2, int)
-        self._scale = layout.microvolts
-        self._drift = 0.0
+        self.last_command: Decision | None = None
+        self.answer: Decision | None = None  # to the latest cue
+        # The markers as they were sent, by sample.
+        self._texts: dict[int, str] = {}
 
-    def take_markers(self, received: Chunk | Interruption) -> None:
-        with self.noting():
-            if isinstance(received, Interruption):
-                self.note(received.message)
-                return
-            for values, time in zip(received.values, received.times, strict=True):
-                if np.isfinite(time):
-                    self.markers.add(values, time + received.drift)
-            self._push([], received.arrived)
+    @property
+    def watched_channels(self) -> tuple[str, ...]:
+        return self.decoder.info.ch_names
 
-    def take_signal(self, received: Chunk | Interruption) -> None:
-        with self.noting():
-            if isinstance(received, Interruption):
-                self.note(received.message)
-                self.timeline.restart()
-                return
-            self._drift = received.drift
-            stamped = np.isfinite(received.times)
-            pieces = self.timeline.add(received.values[stamped].T, received.times[stamped])
-            self._push(pieces, received.arrived)
+    @property
+    def finished(self) -> bool:
+        """With `every`, the cues only prepare the free use that follows them."""
+        return self.plan.every is None and super().finished
 
-    def note(self, message: str) -> None:
-        message = printable(message)
-        self.notices[message] = count = self.notices.pop(message, 0) + 1
-        if len(self.notices) > _MOST_NOTICES:
-            del self.notices[next(iter(self.notices))]
-        if count == 1:
-            self._notify(message)
+    @property
+    def cueing(self) -> bool:
+        return self.prompter is not None and not self.prompter.is_over(self.seconds)
 
-    @contextmanager
-    def noting(self) -> Iterator[None]:
-        """Turn warnings into notices."""
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            try:
-                yield
-            finally:
-                for warning in caught:
-                    self.note(str(warning.message))
+    @property
+    def state(self) -> str:
+        if self.stream.calibrating:
+            return "calibrating"
+        resting = self.commands is not None and self.commands.resting and not self.cueing
+        return "resting" if resting else "decoding"
+
+    def prompt(self, now: float) -> bool:
+        if began := super().prompt(now):
+            self.answer = None
+        return began
+
+    def filtered(self, seconds: float) -> FloatArray:
+        return self.stream.latest(seconds)
 
     def accuracy(self) -> str:
         """Say how the labelled trials went; nothing if there were none."""
@@ -194,28 +225,56 @@ class Session:
         done = min(self.stream.n_trials, self.calibration)
         if self.stream.calibrating:
             return f"{self.decoder.pipeline}: calibrating, {done} of {self.calibration} trials."
+        if self.commands and self.state == "resting":
+            return f"Rest, with open eyes: {self.commands.rest_left:.0f} s to go."
+        how = calibration_phrase(self.stream.n_calibrated, self._calibrated_before)
         undecided = f", no decision for {self.n_undecided}" if self.n_undecided else ""
-        return (
-            f"{self.decoder.pipeline}: calibrated on {self.stream.n_calibrated} trials, decoded "
-            f"{self.n_decided}{undecided}."
-        )
+        sent = f", {self.commands.n_sent} commands" if self.commands else ""
+        return f"{self.decoder.pipeline}: {how}, decoded {self.n_decided}{undecided}{sent}."
 
     def summary(self) -> str:
         """End a character that is under way, and say how the session went."""
         self.spelled += self.stream.finish()
-        text = spelling_summary(self.spelled) if self.spelled else ""
-        lost = f"{self.timeline.n_lost} samples were lost." if self.timeline.n_lost else ""
-        return "\n".join(filter(None, [self.progress(), self.accuracy(), text, self.delay(), lost]))
+        text = spelling_summary(self.spelled, self.separator) if self.spelled else ""
+        lines = [self.progress(), self.accuracy(), text, self.delay(), self.losses()]
+        return "\n".join(filter(None, lines))
 
-    def _push(self, pieces: list[FloatArray], arrived: float) -> None:
-        markers = self.markers.placed(self.timeline, self._drift)
-        for piece in pieces or [np.empty((len(self._scale), 0))] * bool(markers):
-            for decision in self.stream.push(piece * self._scale, markers):
-                self._record(decision, self._publish(decision), arrived)
-            markers = []
+    @property
+    def separator(self) -> str:
+        """Between the symbols that have been chosen."""
+        return " " if self.plan.items else ""
 
-    def _record(self, decision: Decision, published: float, arrived: float) -> None:
-        measured = self.timeline.time_of(self.stream.window_end(decision)) + self._drift
+    def _without_repeats(self, markers: list[Placed]) -> list[Placed]:
+        return self._reader.without_repeats(markers)
+
+    def _use(self, signal: FloatArray, markers: list[Placed], arrived: float) -> None:
+        starting = []
+        for sample, text in markers:
+            if (marker := self._reader.read(text)) is not None:
+                starting.append((sample, *marker))
+                self._texts.setdefault(sample, text)
+        while len(self._texts) > _MOST_TEXTS:
+            del self._texts[next(iter(self._texts))]
+        for decision in self.stream.push(signal, starting):
+            decision = self._completed(decision)
+            self._count(decision, self._publish(decision), arrived)
+
+    def _completed(self, decision: Decision) -> Decision:
+        """Add what only a live session knows: the time, the marker's own text, any command."""
+        if self.plan.every is None:
+            marker = self._texts.pop(decision.sample, decision.marker)
+            return replace(decision, time=self._time_of(decision.sample), marker=marker)
+        command = None
+        if self.commands:
+            command = IDLE if self.cueing else self.commands.add(decision.probabilities)
+        time = self._time_of(self.stream.window_end(decision))
+        return replace(decision, time=time, command=command)
+
+    def _time_of(self, sample: int) -> float:
+        return self.timeline.time_of(sample) + self._drift
+
+    def _count(self, decision: Decision, published: float, arrived: float) -> None:
+        measured = self._time_of(self.stream.window_end(decision))
         # A signal that is played fast arrives before its timestamps.
         self.delays.append(published - min(measured, arrived))
         if self.delays[-1] > _STALE_SECONDS:
@@ -225,6 +284,10 @@ class Session:
             )
         self.latest.append(decision)
         self.spelled += decision.spelled
+        if decision.command not in (None, IDLE):
+            self.last_command = decision
+        if decision.label is not None:
+            self.answer = decision
         if decision.prediction is None:
             self.n_undecided += 1
             return
