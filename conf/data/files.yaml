@@ -14,6 +14,7 @@ causal: auto
 resample: auto
 channels: auto
 bad_channels: auto
+reject: auto
 reject_by_annotation: auto
 interleave: auto
 frequencies: auto

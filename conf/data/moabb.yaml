@@ -13,5 +13,6 @@ causal: auto
 resample: auto
 channels: auto
 bad_channels: auto
+reject: auto
 interleave: auto    # auto: where MOABB is known to deliver the trials sorted by class
 frequencies: auto

@@ -17,5 +17,6 @@ causal: auto
 resample: auto
 channels: auto
 bad_channels: auto
+reject: auto
 frequencies: auto
 grid: auto

@@ -16,7 +16,7 @@ from eegtl.api.configs import CONF, adopt_paradigm, listed, pipeline_settings, p
 from eegtl.api.datasets import load_data, load_extra_sources  # noqa: F401 (released here)
 from eegtl.api.determining import determining
 from eegtl.api.overrides import Labels
-from eegtl.api.safeguards import take_safeguards, with_safeguards
+from eegtl.api.safeguards import rejection_limit, take_safeguards, with_safeguards
 from eegtl.data.trials import Trials
 from eegtl.digest import code_digest
 from eegtl.errors import EegtlError, check_choice, check_count
@@ -99,7 +99,7 @@ def build_pipelines(
 ) -> list[Pipeline]:
     """Build `cfg.pipelines`: from the names or objects `given` for them, else from their files."""
     _import_network(cfg.model.name)
-    pipelines = []
+    pipelines, reject = [], rejection_limit(cfg)
     for name in dict.fromkeys(map(str, listed(cfg.pipelines))):
         chosen = (given or {}).get(name, name)
         settings = pipeline_settings(cfg, chosen, folders) if isinstance(chosen, str) else None
@@ -109,7 +109,7 @@ def build_pipelines(
             method = _as_method(made)
             method.seed = cfg.seed
             check_choice("target_access", method.target_access, Access)
-            method, added = with_safeguards(method, safeguards)
+            method, added = with_safeguards(method, safeguards, reject)
         except EegtlError as error:
             raise EegtlError(f"Pipeline {name}: {error}") from error
         settings = _fingerprint(chosen) if settings is None else determining(settings)

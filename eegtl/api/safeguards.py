@@ -2,11 +2,16 @@
 
 from typing import Any
 
+from omegaconf import DictConfig
+
+from eegtl.api.configs import plain
 from eegtl.api.determining import determining
+from eegtl.data.settings import parse_settings, resolve_settings
 from eegtl.errors import EegtlError
 from eegtl.methods.base import Method
 from eegtl.methods.damped import Damped
 from eegtl.methods.guarded import Guarded
+from eegtl.methods.rejecting import Rejecting
 
 # From the innermost: the guard must get damped trials, and none that is loud.
 _WRAPPERS = {"guard": Guarded, "damp": Damped}
@@ -24,11 +29,24 @@ def take_safeguards(settings: dict[str, Any]) -> list[str]:
     return chosen
 
 
-def with_safeguards(method: Method, safeguards: list[str]) -> tuple[Method, dict[str, Any]]:
+def rejection_limit(cfg: DictConfig) -> float | bool:
+    """Return `data.reject`, which a folder's dataset.yaml may set."""
+    data = plain(cfg.data)
+    if data.get("source") == "files" and data.get("path"):
+        return resolve_settings(data).reject
+    return parse_settings({"reject": data.get("reject")}).get("reject", False)
+
+
+def with_safeguards(
+    method: Method, safeguards: list[str], reject: float | bool
+) -> tuple[Method, dict[str, Any]]:
     """Return the wrapped method, and what that adds to the settings which key its rows."""
     added = {}
     for key in safeguards:
         wrapper = _WRAPPERS[key]
         method = wrapper(method=method, seed=method.seed)
         added[key] = determining({"_target_": f"eegtl.{wrapper.__name__}"})
+    if reject:
+        method = Rejecting(method=method, limit=reject, seed=method.seed)
+        added["reject"] = determining({"_target_": "eegtl.Rejecting", "limit": reject})
     return method, added

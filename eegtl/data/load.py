@@ -12,6 +12,7 @@ from eegtl.data.alerts import collected_warnings, from_reading, warn_of_data
 from eegtl.data.cache import Entry, cache_path, cached
 from eegtl.data.checks import finish_dataset, make_dataset
 from eegtl.data.inputs import load_recording
+from eegtl.data.loud_trials import note_loud_trials
 from eegtl.data.names import select_names
 from eegtl.data.recording import Findings, Recording, Subject
 from eegtl.data.sessions import make_sessions
@@ -66,7 +67,9 @@ def load_with_findings(settings: DataSettings) -> tuple[list[Trials], Findings]:
     findings = Findings()
     completed, subjects = list_subjects(settings, findings)
     dataset = load_subjects(subjects, completed, findings, sessions=settings.sessions)
-    return finish_dataset(dataset, completed, findings), findings
+    dataset = finish_dataset(dataset, completed, findings)
+    note_loud_trials(dataset, settings.reject, findings)
+    return dataset, findings
 
 
 def list_subjects(settings: DataSettings, findings: Findings) -> tuple[DataSettings, list[Subject]]:
@@ -101,7 +104,7 @@ def load_subjects(
         just_read.add(subject.name)
         return made, replace(found, logged=logged)
 
-    shared_key = replace(settings, subjects=None, n_subjects=0)
+    shared_key = replace(settings, subjects=None, n_subjects=0, reject=False)
     dataset = []
     for subject in subjects:
         path = cache_path(shared_key, subject.name, subject.identity, *made_for)

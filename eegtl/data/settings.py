@@ -52,6 +52,7 @@ class DataSettings:
     channels: tuple[str, ...] | None = None
     bad_channels: Literal["drop", "interpolate"] = "drop"
     reject_by_annotation: bool = False
+    reject: float | bool = False
     interleave: bool | None = None
     frequencies: tuple[float, ...] | None = None
     grid: tuple[str, ...] | None = None
@@ -246,6 +247,11 @@ def _flag(value: object) -> bool:
     return {"true": True, "yes": True, "false": False, "no": False}[str(value).lower()]
 
 
+def _reject(value: object) -> float | bool:
+    is_word = str(value).lower() in ("true", "yes", "false", "no")
+    return _flag(value) if is_word else _positive(value)
+
+
 def _events(value: Any) -> dict[str, str]:
     if not isinstance(value, Mapping):
         value = {marker: marker for marker in _texts(value)}
@@ -306,6 +312,7 @@ _PARSERS: dict[str, tuple[Callable[[Any], object], str]] = {
     "channels": (_texts, "a list of channel names"),
     "bad_channels": _choice("bad_channels", "drop", "interpolate"),
     "reject_by_annotation": (_flag, "true or false"),
+    "reject": (_reject, "true, false or a range in microvolts"),
     "interleave": (_flag, "true or false"),
     "frequencies": (lambda value: tuple(map(_positive, _list(value))), "a list of rates in Hz"),
     "grid": (_grid, "a list of the speller's rows, all of one length"),

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from eegtl.atomic import write_whole
-from eegtl.inspection import effects, quality
+from eegtl.inspection import effects, loud, quality
 from eegtl.inspection.survey import survey
 from eegtl.inspection.text import Inspection
 from eegtl.report import drawing
@@ -19,7 +19,10 @@ def write_page(inspection: Inspection, path: Path) -> None:
     with drawing.style():
         plots = {
             "The effect": effects.pictures(found),
-            "The recordings": quality.pictures(sessions),
+            "The recordings": [
+                *quality.pictures(sessions),
+                *loud.pictures(inspection.dataset, inspection.settings.reject),
+            ],
         }
         sections = {
             title: [(plot, drawing.to_svg(plot.figure, salt=plot.name)) for plot in section]

@@ -9,6 +9,7 @@ from eegtl.alignment.spd import covariances, principal_subspace
 from eegtl.arrays import FloatArray
 from eegtl.data.files.paths import suffix
 from eegtl.data.load import load_with_findings
+from eegtl.data.loud_trials import loud_trials
 from eegtl.data.markers import match_markers
 from eegtl.data.names import listing, natural_key, printable
 from eegtl.data.recording import Findings
@@ -53,7 +54,8 @@ def inspect(folder: Path, overrides: Mapping[str, Any]) -> Inspection:
             "directions."
         )
     summary = _summary(dataset, findings)
-    return Inspection(settings, dataset, summary, _sessions(dataset, ranks), warnings)
+    sessions = _sessions(dataset, ranks, settings.reject)
+    return Inspection(settings, dataset, summary, sessions, warnings)
 
 
 def _summary(dataset: Sequence[Trials], findings: Findings) -> str:
@@ -93,10 +95,11 @@ def _rank(trials: Trials) -> int:
     return len(principal_subspace(covariances(X).mean(axis=0))[0]) if X.any() else 0
 
 
-def _sessions(dataset: Sequence[Trials], ranks: Sequence[int]) -> str:
-    rows = [["subject", "session", *dataset[0].info.classes, "rank", "sd (uV)"]]
+def _sessions(dataset: Sequence[Trials], ranks: Sequence[int], reject: float | bool) -> str:
+    rows = [["subject", "session", *dataset[0].info.classes, "rank", "sd (uV)", "loud"]]
     for trials, rank in zip(dataset, ranks, strict=True):
         numbers = [*trials.class_counts(), rank, f"{_sample(trials).std():.4g}"]
+        numbers.append(loud_trials(trials, reject).sum())
         rows.append([trials.subject, trials.session, *map(str, numbers)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(printable("  ".join(map(str.rjust, row, widths))) for row in rows)

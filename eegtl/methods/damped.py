@@ -53,7 +53,8 @@ class Damped(Wrapper):
         return [replace(training, key=("damped", training.key)) for training in planned]
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
-        self.source_power_ = max(float(np.median(_powers(source.X))) for source in sources)
+        powers = [float(np.median(_powers(source.X))) for source in sources]
+        self.source_power_ = max(powers, default=np.inf)
         damped = [_damped_by_itself(source) for source in sources]
         super().fit(damped, replace(workspace, kind=workspace.kind or "damped"))
 

@@ -39,6 +39,10 @@ class Wrapper(Method):
     def model_name(self) -> str:
         return self.method.model_name
 
+    @property
+    def needs_sources(self) -> bool:
+        return self.method.needs_sources
+
     def parts(self) -> list[Method]:
         return [self.method]
 

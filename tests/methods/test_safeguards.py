@@ -14,6 +14,7 @@ from eegtl.data.loudness import CEILING, Loudness
 from eegtl.methods.base import throwaway
 from eegtl.methods.damped import Damped
 from eegtl.methods.guarded import Guarded
+from eegtl.methods.wrapper import Wrapper
 from eegtl.training.workspace import Workspace
 from tests.support import make_pipeline, noise_trials, simulated
 
@@ -196,3 +197,9 @@ def test_predict_and_a_stream_freeze_and_flag(tmp_path, monkeypatch):
         decisions = stream.push(1e6 * signal, markers)
     assert [each.loud for each in decisions] == table["loud"].tolist()
     assert [each.prediction for each in decisions] == table["prediction"].tolist()
+
+
+def test_a_wrapper_passes_on_all_that_a_method_can_be_asked():
+    asked = {name for name in vars(Method) if not name.startswith("_")}
+    answered_for_the_parts = {"check_storable", "source_networks", "loud_trials"}
+    assert asked - set(vars(Wrapper)) == {"seed", "stored_fields", *answered_for_the_parts}
