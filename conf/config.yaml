@@ -38,13 +38,17 @@ n_seeds: 1  # networks averaged by each shared-network pipeline
 pipeline: {}  # pipeline.NAME.KEY=VALUE changes one pipeline
 label_by: []  # settings whose values are added to the rows' names; a sweep fills this in
 
-search:  # for experiment=grid_search
+search:  # for the *_tuned pipelines. Any other key is a setting to search: see docs/sweeps.md
   learning_rates: [1.25e-3, 1.0e-3, 8.25e-4, 6.25e-4]
   individual_rates: [1.25e-3, 1.0e-3, 9.25e-4, 8.25e-4, 7.25e-4]  # for networks of one subject
   weight_decays: [0.0, 1.0e-5, 1.0e-4]
   groups: null  # of source subjects; null leaves out one at a time
+  hold_out: auto  # subjects; or sessions, where a person learns alone
+  sampler: ${default:SearchSpace.sampler}  # or optuna
+  n_trials: ${default:SearchSpace.n_trials}  # of Optuna
 
 recipes:  # what pipelines build their networks from
+  space: null  # filled in from `search`
   shared:
     _target_: eegtl.make_recipe
     name: ${model.name}

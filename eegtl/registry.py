@@ -41,6 +41,7 @@ _HOMES = {
     "methods.deep.search": "GridSearch",
     "methods.deep.session": "SessionNetwork",
     "methods.deep.shared": "SharedNetwork",
+    "methods.deep.space": "SearchSpace",
     "methods.deep.vote": "Vote",
     "methods.estimator": "Estimator",
     "methods.guarded": "Guarded Tally",

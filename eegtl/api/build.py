@@ -17,6 +17,7 @@ from eegtl.api.datasets import load_data, load_extra_sources  # noqa: F401 (rele
 from eegtl.api.determining import determining
 from eegtl.api.overrides import Labels
 from eegtl.api.safeguards import rejection_limit, take_safeguards, with_safeguards
+from eegtl.api.searching import check_something_searches, complete_space
 from eegtl.data.trials import Trials
 from eegtl.digest import code_digest
 from eegtl.errors import EegtlError, check_choice, check_count
@@ -83,6 +84,7 @@ def complete(cfg: DictConfig, *, paradigm: str, simulated: bool) -> str:
     for key in ("stratify", "swap", "predictions"):
         check_choice(f"value of {key}", cfg[key], (True, False))
     check_accuracy(cfg.speller_accuracy)
+    complete_space(cfg)
     if cfg.own_sources is not None:
         check_count("own_sources", cfg.own_sources, minimum=0)
     epochs = cfg.trainer.max_epochs
@@ -116,6 +118,7 @@ def build_pipelines(
         pipelines.append(Pipeline(name + variant, method, settings | added, cfg.speller_accuracy))
     if not pipelines:
         raise EegtlError("pipelines is empty. Name at least one, such as pipelines=[ea_online].")
+    check_something_searches(cfg, pipelines)
     return pipelines
 
 

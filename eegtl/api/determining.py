@@ -40,6 +40,6 @@ def determining(settings: Any, cls: Any = None) -> Any:
 
 
 def _of_setting(key: str, value: Any) -> Any:
-    if key == "adapter" or (isinstance(value, list) and with_objects(value) != value):
+    if key in ("adapter", "space") or (isinstance(value, list) and with_objects(value) != value):
         return identity(with_objects(value))
     return determining(value, TrainingSettings if key in ("training", "trainer") else None)

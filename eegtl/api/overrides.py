@@ -22,7 +22,7 @@ _PATHS = re.compile(r"\+*(out|like|(source_)?data\.(path|pattern))")
 # The settings that hold a user's own classes.
 PARTS = re.compile(rf"trainer\.({'|'.join(TrainingSettings.part_fields)})(\.|$)")
 OPEN_ENDED = re.compile(
-    rf"pipeline\.|paradigm\.|model\.(individual\.)?options(\.|$)|{PARTS.pattern}"
+    rf"pipeline\.|paradigm\.|search\.|model\.(individual\.)?options(\.|$)|{PARTS.pattern}"
 )
 _PROTOCOL_KEYS = (
     *("protocol", "calibration", "folds", "stratify"),

@@ -14,7 +14,6 @@ from eegtl.errors import EegtlError, check_count
 from eegtl.methods.base import Access, PlannedTraining, balanced_accuracy, require_calibration
 from eegtl.methods.deep.search import SearchingMethod
 from eegtl.methods.deep.shared import probabilities
-from eegtl.training.settings import Recipe
 from eegtl.training.workspace import Workspace
 
 
@@ -32,19 +31,18 @@ class Vote(SearchingMethod):
         Average the voters' probabilities instead of counting their decisions.
     learning_rates, weight_decays : sequences of float, or None
         Search these for the pair with which one source's network decodes the other sources best.
+    space : SearchSpace or None
+        Further settings to search with them.
     """
 
     k: int = 3
     soft: bool = False
-    learning_rates: Sequence[float] | None = None
-    weight_decays: Sequence[float] | None = None
     added_fields: ClassVar = {"learning_rates": None, "weight_decays": None}
     stored_fields = ("networks_", "weights_", "voters_")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("k", self.k)
-        self._grid()
         if self.reference != "calibration":
             raise EegtlError("A vote takes its alignment reference from the calibration trials.")
 
@@ -57,17 +55,17 @@ class Vote(SearchingMethod):
         require_calibration(target, "Choosing the voters")
         if (available := len(by_subject(sources))) < self.k:
             raise EegtlError(f"{self.k} voters need {self.k} source subjects, not {available}.")
-        if self._grid() and available < 2:
+        if self.searched.settings and available < 2:
             raise EegtlError(f"The search needs 2 source subjects, not {available}.")
 
     def planned_trainings(self, sources: Sequence[Trials]) -> list[PlannedTraining]:
         # After a search, the voters are among the networks that it has trained.
-        return self.plan(self._grid() or [self.recipe], list(by_subject(sources).values()))
+        return self.plan_search(list(by_subject(sources).values()))
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
         sessions = by_subject(sources)
-        if candidates := self._grid():
-            self.search(candidates, sources, list(sessions.values()), workspace)
+        if self.searched.settings:
+            self.search(sources, list(sessions.values()), workspace)
         # Parallel folds need the same networks. In different orders they share the work.
         order = random.Random(os.getpid()).sample(list(sessions), len(sessions))
         trained = {
@@ -95,11 +93,6 @@ class Vote(SearchingMethod):
 
     def diagnostics(self) -> dict[str, float | str]:
         return {"best_source": self.voters_[0]} | super().diagnostics()
-
-    def _grid(self) -> list[Recipe]:
-        if self.learning_rates is None and self.weight_decays is None:
-            return []
-        return self.candidates(self.learning_rates or (), self.weight_decays or ())
 
 
 def choose_voters(
