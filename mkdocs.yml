@@ -40,6 +40,7 @@ nav:
       - borrowing.md
   - Experiments:
       - experiments.md
+      - sweeps.md
       - results.md
       - choosing.md
       - motor-imagery.md

@@ -37,6 +37,7 @@ block: ${paradigm.block}  # trials per alignment block; null for the whole sessi
 n_seeds: 1  # networks averaged by each shared-network pipeline
 pipeline: {}  # pipeline.NAME.KEY=VALUE changes one pipeline
 label_by: []  # settings whose values are added to the rows' names; a sweep fills this in
+source_score: auto  # a sweep's job returns a score from the sources alone; auto: if Hydra may read it
 
 search:  # for the *_tuned pipelines. Any other key is a setting to search: see docs/sweeps.md
   learning_rates: [1.25e-3, 1.0e-3, 8.25e-4, 6.25e-4]

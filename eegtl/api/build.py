@@ -202,6 +202,8 @@ def build_study(
     of_network |= Recipe.code_of_rows(cfg.model.name, cfg.model.fast)
     network = network_name(cfg)
     models = {pipeline.method.model_name for pipeline in pipelines} - {"none"}
+    # A pipeline with a network of its own choice must not speak for the rows of `model=` that one.
+    models -= set(registry.NETWORK_PRESETS.values()) - {network}
     return Study(
         dataset=dataset,
         source_dataset=source_dataset,

@@ -12,7 +12,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import OverrideParseException
 
-from eegtl.api.configs import CONF, options, register_model
+from eegtl.api.configs import CONF, data_preset, options, register_model
 from eegtl.api.unread import warn_of_unread
 from eegtl.errors import EegtlError, unknown_name
 from eegtl.registry import find_network
@@ -60,11 +60,29 @@ def prepare_overrides(
     prepared[:0] = implied_data(own, folders)
     if "out" not in values:
         prepared.append(f"out={default_out(values)}")
-    swept = {o.key_or_group: values[o.key_or_group] for o in parsed if o.is_sweep_override()}
-    labels = keys_to_label(swept, options("experiment", folders))
+    if values.get("hydra/sweeper") == ["optuna"] and "hydra.sweeper.direction" not in values:
+        prepared.append("hydra.sweeper.direction=maximize")  # by default it seeks the worst score
+    labels = _labels(parsed, folders)
     if labels and "label_by" not in values:
         prepared.append(f"label_by=[{','.join(map(repr, labels))}]")
     return prepared
+
+
+def labels_of_params(params: Mapping[str, Any], folders: Sequence[Path]) -> list[str]:
+    """Return the settings in `hydra.sweeper.params` that label a job."""
+    return _labels([_parse(f"{key}={values}") for key, values in params.items()], folders)
+
+
+def _labels(overrides: Sequence[Override], folders: Sequence[Path]) -> list[str]:
+    swept = {each.key_or_group: _values(each) for each in overrides if each.is_sweep_override()}
+    labels = keys_to_label(swept, options("experiment", folders))
+    # Presets of one network, such as eegnet and eegnet_scaled, share their `model` column.
+    presets = options("model", folders)
+    models = set(swept.get("model", ()))
+    networks = {
+        data_preset(name, presets).get("name") if name in presets else name for name in models
+    }
+    return [*labels, "model"] if len(networks) < len(models) else labels
 
 
 def implied_data(values: Mapping[str, list[str]], folders: Sequence[Path] = (CONF,)) -> list[str]:

@@ -136,13 +136,13 @@ class RunFolder:
     def merge(self) -> None:
         """Rebuild the tables from the parts that meet the conditions in force."""
         with self.lock():
-            write_tables(self.path, self._parts_in_force())
+            write_tables(self.path, self.parts_in_force())
 
     def mend(self) -> None:
         """Rebuild the tables if one is missing, cut short or unreadable. An edited one stays."""
         if not (self.path / "parts").is_dir():
             return
-        texts = table_texts(self.path, self._parts_in_force())
+        texts = table_texts(self.path, self.parts_in_force())
         damaged = [name for name, text in texts.items() if is_damaged(self.path / name, text)]
         if damaged:
             self.merge()
@@ -151,7 +151,7 @@ class RunFolder:
                 "rebuilt from parts/."
             )
 
-    def _parts_in_force(self) -> list[dict[str, Any]]:
+    def parts_in_force(self) -> list[dict[str, Any]]:
         conditions = read_manifest(self.path)["conditions"]
         in_force = {scope: digest(settings) for scope, settings in conditions.items()}
         parts = map(self._read_part, sorted((self.path / "parts").glob("*.json")))

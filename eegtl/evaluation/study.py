@@ -107,6 +107,7 @@ class Study:
             "subjects": list(dict.fromkeys(c.target.subject for f in self.folds for c in f.cases)),
             "protocol": self.protocol.name,
             "calibration": self.protocol.calibration,
+            "settings": self.config.get("data"),
         }
         return {self._name: entry}
 

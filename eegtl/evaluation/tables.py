@@ -14,6 +14,7 @@ import pandas as pd
 
 from eegtl.atomic import replacing, write_whole
 from eegtl.data.names import natural_key
+from eegtl.evaluation.swept import common_values, swept_values, with_swept
 from eegtl.progress import say_once
 
 TEXT_COLUMNS = (
@@ -45,6 +46,10 @@ def _as_text(table: pd.DataFrame) -> str:
         for column in TEXT_COLUMNS
         if column in table
     }
+    for column in table.columns.difference(TEXT_COLUMNS):
+        if not pd.api.types.is_numeric_dtype(table[column]):  # a swept setting may be text
+            cells = [as_cell(cell) if isinstance(cell, str) else cell for cell in table[column]]
+            guarded[column] = pd.Series(cells, table.index, dtype=object)
     return table.assign(**guarded).to_csv(index=False, lineterminator="\n")
 
 
@@ -83,7 +88,10 @@ def current_file(path: Path) -> Path:
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    """Read a table of a run folder: subject `007` stays `007`, and `NA` stays `NA`."""
+    """Read a table of a run folder: subject `007` stays `007`, and `NA` stays `NA`.
+
+    Each setting in a sweep's labels is a column, also where the file is from before there were any.
+    """
     path = current_file(Path(path))
     header = pd.read_csv(path, nrows=0).columns
     text = [column for column in header if column in TEXT_COLUMNS]
@@ -94,7 +102,8 @@ def read_table(path: Path) -> pd.DataFrame:
         na_values={column: [""] for column in header if column not in text},
     )
     guard = "^'" + _FORMULA.removeprefix("^")
-    return table.assign(**{column: _substitute(table[column], guard, "") for column in text})
+    table = table.assign(**{column: _substitute(table[column], guard, "") for column in text})
+    return with_swept(table)
 
 
 def _substitute(column: pd.Series, pattern: str, replacement: str) -> pd.Series:
@@ -124,28 +133,43 @@ def table_texts(run: Path, parts: list[dict[str, Any]]) -> dict[str, str]:
     """Return each table that has rows by its file's name, in an order that timing cannot sway."""
     ranked = [(part["rank"], outcome) for part in parts for outcome in part["outcomes"]]
     outcomes = [outcome for _, outcome in sorted(ranked, key=lambda pair: _order(*pair))]
+    # A pipeline that ignores `model=` gives the same row in each job of a sweep over it.
+    outcomes = list({repr((each["keys"], each["result"])): each for each in outcomes}.values())
     predictions = [
         pd.DataFrame({**outcome["keys"], **outcome["predictions"]})
         for outcome in outcomes
         if outcome["predictions"]
     ]
-    trainings = {(p["outcomes"][0]["keys"]["dataset"], key) for p in parts for key in p["models"]}
     tables = (
         pd.DataFrame([{**o["keys"], **o["result"]} for o in outcomes], dtype=object),
-        pd.concat(predictions) if predictions else pd.DataFrame(),
+        pd.concat(predictions, ignore_index=True) if predictions else pd.DataFrame(),
         pd.DataFrame([{**o["keys"], **row} for o in outcomes for row in o["speller"]]),
         pd.DataFrame(
             {**o["keys"], "name": name, "value": str(value)}
             for o in outcomes
             for name, value in o["diagnostics"].items()
         ),
-        _curves(run / "models", trainings),
+        _curves(run / "models", swept_by_training(parts)),
     )
     return {
-        name: _as_text(table[sorted(table, key=_OPTIONAL_KEYS.__contains__)])
+        name: _as_text(with_swept(table[sorted(table, key=_OPTIONAL_KEYS.__contains__)]))
         for name, table in zip(TABLES, tables, strict=True)
         if not table.empty
     }
+
+
+def swept_by_training(parts: list[dict[str, Any]]) -> dict[tuple[str, str], dict[str, Any]]:
+    """Return the swept values of each network, by its dataset and key.
+
+    A network that serves several values of a setting does not depend on it, and gets none.
+    """
+    jobs: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for part in parts:
+        keys = part["outcomes"][0]["keys"]
+        values = swept_values(keys["dataset"], keys["pipeline"])
+        for training in part["models"]:
+            jobs.setdefault((keys["dataset"], training), []).append(values)
+    return {training: common_values(values) for training, values in jobs.items()}
 
 
 def _order(rank: int, outcome: dict[str, Any]) -> tuple[Any, ...]:
@@ -155,7 +179,7 @@ def _order(rank: int, outcome: dict[str, Any]) -> tuple[Any, ...]:
     return keys["dataset"], rank, keys["pipeline"], keys["model"], names, numbers
 
 
-def _curves(models: Path, trainings: set[tuple[str, str]]) -> pd.DataFrame:
+def _curves(models: Path, trainings: dict[tuple[str, str], dict[str, Any]]) -> pd.DataFrame:
     curves = []
     for dataset, key in sorted(trainings):
         try:
@@ -170,7 +194,8 @@ def _curves(models: Path, trainings: set[tuple[str, str]]) -> pd.DataFrame:
         taken = {*_CURVES, *_CURVE_KEYS, "dataset", "training", "seconds", "step"}
         terms = [name for name in metrics if name not in taken]  # what users' parts logged
         metrics = metrics.reindex(columns=[*_CURVES, *terms])
-        curves.append(pd.DataFrame({"dataset": dataset, **labels, "training": key, **metrics}))
+        columns = {"dataset": dataset, **labels, "training": key, **metrics}
+        curves.append(pd.DataFrame(columns | trainings[dataset, key]))
     return pd.concat(curves) if curves else pd.DataFrame()
 
 

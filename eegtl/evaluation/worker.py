@@ -73,6 +73,7 @@ def _run(
         del workspace.used[n_fitted:]
         outcomes, features = [], None
         for case in cases:
+            n_before = len(workspace.used)
             with collected_warnings() as of_target:
                 outcome, method = evaluate_case(
                     work.pipeline, fitted, case, load=load, keep_predictions=predictions
@@ -83,7 +84,7 @@ def _run(
                     "warning": "\n".join(of_sources + of_target),
                 }
             outcome.keys["dataset"] = work.dataset
-            outcomes.append(vars(outcome))
+            outcomes.append({**vars(outcome), "trained": workspace.used[n_before:]})
             if case is work.showcase and (sample := method.feature_sample()):
                 features = f"{key}.npz"
                 names = {name: outcome.keys[name] for name in ("dataset", "pipeline", "subject")}

@@ -125,6 +125,7 @@ def _facts(level: str, rows: pd.DataFrame, manifest: dict[str, Any]) -> dict[Any
     if level == "dataset":
         description = dict(manifest["datasets"][dataset])
         description.pop("subjects", None)
+        description.pop("settings", None)  # the hash says whether they gave the same trials
         facts[None] = {"data": description.pop("hash", None), **description}
     if level == "pipeline":
         # Whether predictions.csv was written changes no score.

@@ -39,8 +39,8 @@ _STYLE: dict[Any, Any] = {
     "figure.constrained_layout.h_pad": 0.06,
     "figure.constrained_layout.w_pad": 0.06,
 }
-_COLOURS = [mpl.colormaps["tab10"](index) for index in (0, 1, 2, 3, 4, 5, 6, 9, 8, 7)]
-_MARKERS = "osD^vPX"
+COLOURS = [mpl.colormaps["tab10"](index) for index in (0, 1, 2, 3, 4, 5, 6, 9, 8, 7)]
+MARKERS = "osD^vPX"
 
 
 @contextmanager
@@ -71,14 +71,19 @@ def to_svg(figure: Figure, salt: str) -> str:
     return re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
 
 
-def short(name: str, width: int = 36) -> str:
-    """Break a long name into lines, so that it leaves room for the plot."""
-    return textwrap.fill(name, width, max_lines=3, placeholder=" ...")
+def short(name: str, width: int = 36, *, whole: bool = False) -> str:
+    """Break a long name into lines, so that it leaves room for the plot.
+
+    A sweep's names are never cut short, since they may differ in their last word alone.
+    """
+    most = None if whole or "=" in name else 3
+    return textwrap.fill(name, width, max_lines=most, placeholder=" ...")
 
 
 def row_height(names: Iterable[str]) -> float:
     """Return the inches that a row needs for the longest of its labels."""
-    return 0.3 + 0.1 * max(short(name).count("\n") for name in names)
+    n_breaks = max(short(name).count("\n") for name in names)
+    return max(0.3 + 0.1 * n_breaks, 0.16 * (n_breaks + 1))
 
 
 def line_styles(comparison: Comparison) -> dict[str, dict[str, Any]]:
@@ -87,8 +92,8 @@ def line_styles(comparison: Comparison) -> dict[str, dict[str, Any]]:
     return {
         name: {
             "label": short(labels[name]),
-            "color": _COLOURS[index % len(_COLOURS)],
-            "marker": _MARKERS[index % len(_MARKERS)],
+            "color": COLOURS[index % len(COLOURS)],
+            "marker": MARKERS[index % len(MARKERS)],
             "markersize": 5,
             **({"linestyle": "--", "markerfacecolor": "white"} if is_offline(access) else {}),
         }

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ import yaml
 
 from eegtl import __version__
 from eegtl.atomic import write_whole
+from eegtl.evaluation.swept import swept_columns
 from eegtl.outputs import check_output
 from eegtl.report import drawing
 from eegtl.report.combine import load_runs
 from eegtl.report.items import LATEX_HEADER, Item, Notice, Plot, Table, to_latex
+from eegtl.report.rows import people_of
 from eegtl.report.runs import CLASSICAL, Dataset, RunTables
 from eegtl.report.scores import Comparison, comparisons
 from eegtl.report.topics import (
@@ -25,6 +27,7 @@ from eegtl.report.topics import (
     published,
     significance,
     speller,
+    sweep,
     training,
     transfer,
 )
@@ -92,8 +95,18 @@ class _Files:
 
 
 def _chapters(contents: RunTables, files: _Files) -> Iterator[dict[str, Any]]:
-    """Yield, per dataset, what concerns all its networks and then a chapter for each."""
+    """Yield, per dataset, what concerns all its networks and then a chapter for each.
+
+    A sweep's chapter comes first: it may span several of these.
+    """
     everything = comparisons(contents)
+    by_people: dict[str, list[Comparison]] = {}
+    for comparison in everything:
+        by_people.setdefault(people_of(comparison.dataset.label), []).append(comparison)
+    for people, members in by_people.items():
+        title = replace(members[0].dataset, label=people).title
+        sections = sweep.topics(title, members)
+        yield from _chapter(f"{title}, the sweep", f"{people} sweep", sections, files, None)
     for label, dataset in contents.datasets.items():
         members = [each for each in everything if each.dataset is dataset]
         topics = {
@@ -118,7 +131,11 @@ def _topics(comparison: Comparison, contents: RunTables) -> dict[str, Iterator[I
         "Speller": speller.spelling(comparison),
         "Transfer": transfer.transfer(comparison),
         "Significance": significance.tests(comparison),
+        "Search": diagnostics.choices(comparison),
         "Training": training.validation(comparison, contents.curves),
+        "Logged terms": training.terms(
+            comparison, contents.curves, swept_columns(contents.results)
+        ),
         "Features": diagnostics.embeddings(comparison, contents.features),
         "Diagnostics": diagnostics.facts(comparison),
     }

@@ -51,6 +51,11 @@ class Comparison:
         return self.results.groupby("pipeline", sort=False)["target_access"].first()
 
     @property
+    def models(self) -> pd.Series:
+        """The network of each pipeline: this comparison's, or none."""
+        return self.results.groupby("pipeline", sort=False)["model"].first()
+
+    @property
     def calibrations(self) -> list[float]:
         return sorted(self.results["calibration"].unique())
 
@@ -144,6 +149,19 @@ def describe(values: pd.DataFrame, bounds: tuple[float, float] = (-np.inf, np.in
     half_width = stdtrit(n - 1, 0.975) * sd / np.sqrt(n)
     low, high = (mean - half_width).clip(*bounds), (mean + half_width).clip(*bounds)
     return pd.DataFrame({"n": n, "mean": mean, "sd": sd, "low": low, "high": high})
+
+
+def seed_spread(rows: pd.DataFrame, columns: str = "pipeline") -> pd.DataFrame:
+    """Return the number of `seeds`, and `seed_sd`, the sd of the seeds' means over subjects.
+
+    Only the subjects that have every seed count. One seed has no sd: it is NaN.
+    """
+    spread = rows.groupby(columns, sort=False)["seed"].nunique().to_frame("seeds")
+    spread["seed_sd"] = np.nan
+    for name in spread.index[spread["seeds"] > 1]:
+        by_seed = per_subject(rows[rows[columns] == name], "score", "seed").dropna()
+        spread.loc[name, "seed_sd"] = by_seed.mean().std()
+    return spread
 
 
 def size_label(calibration: float) -> str:

@@ -1,6 +1,7 @@
 """Tests of the differences between pipelines, and measures of transfer and convergence."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import combinations, product
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from eegtl.arrays import FloatArray
+from eegtl.report.scores import GAIN, describe
 
 ALPHA = 0.05
 # Differences are rounded to this many decimals, so that equal ones tie despite rounding errors.
@@ -46,6 +48,34 @@ def significance_matrix(scores: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFram
     np.fill_diagonal(p, np.nan)
     np.fill_diagonal(effect, np.nan)
     return pd.DataFrame(p, pipelines, pipelines), pd.DataFrame(effect, pipelines, pipelines)
+
+
+def paired_tests(*tables: pd.DataFrame) -> pd.DataFrame:
+    """Test each pair of columns by the two-sided permutation test, on the subjects that have both.
+
+    Parameters
+    ----------
+    *tables : DataFrame
+        Scores by subject (rows). Columns of different tables are of other people, and no pair.
+
+    Returns
+    -------
+    DataFrame
+        A row per pair with two subjects or more: `first`, `second`, the columns of `describe` for
+        their difference, `p`, and `p_holm`, which is corrected for the number of these rows.
+    """
+    pairs, differences, p_values = [], [], []
+    for scores in tables:
+        for first, second in _pairs(scores):
+            difference = (scores[first] - scores[second]).dropna().to_numpy()
+            if len(difference) > 1:
+                tails = _sign_flip_p(np.stack([difference, -difference], axis=1))
+                pairs.append((first, second))
+                differences.append(difference)
+                p_values.append(min(1.0, 2 * tails.min()))
+    tests = pd.DataFrame(pairs, columns=["first", "second"])
+    tests = tests.join(describe(pd.DataFrame(differences, dtype=float).T, GAIN))
+    return tests.assign(p=p_values, p_holm=holm(np.array(p_values)))
 
 
 def holm(p: FloatArray) -> FloatArray:
@@ -170,18 +200,21 @@ def _signed_rank_p(differences: FloatArray) -> float:
 
 
 def _sign_flip_p(differences: FloatArray) -> FloatArray:
-    """Return how often flipping subjects' signs reaches each sum of (n_subjects, n, n) differences.
+    """Return how often flipping subjects' signs reaches each sum of (n_subjects, ...) differences.
 
     The result stays below 1, which Stouffer's method would take for infinite evidence.
     """
-    n_subjects = len(differences)
-    if exact := n_subjects <= _MOST_EXACT:
-        signs = np.array(list(product([1, -1], repeat=n_subjects)))
-    else:
-        signs = np.random.RandomState(0).choice([1, -1], (_PERMUTATIONS, n_subjects))
+    signs, exact = _signs(len(differences)), len(differences) <= _MOST_EXACT
     # A flip reaches the sum if what it flips adds up to no more than 0, rounding errors aside.
     reached = np.sum(np.tensordot(signs < 0, differences, 1) < 10.0**-_DECIMALS, axis=0)
     return np.minimum(reached + (not exact), len(signs) - 1) / len(signs)
+
+
+@lru_cache(maxsize=4)
+def _signs(n_subjects: int) -> np.ndarray:
+    if n_subjects <= _MOST_EXACT:
+        return np.array(list(product([1, -1], repeat=n_subjects)))
+    return np.random.RandomState(0).choice([1, -1], (_PERMUTATIONS, n_subjects))
 
 
 def _effect(differences: FloatArray) -> FloatArray:

@@ -5,8 +5,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from eegtl.evaluation.swept import split_label
+from eegtl.report.rows import OPTIMISM
 from eegtl.report.runs import load_run
-from eegtl.report.scores import GAIN, SHARE, Comparison, comparisons, counted, describe, per_subject
+from eegtl.report.scores import (
+    GAIN,
+    SHARE,
+    Comparison,
+    comparisons,
+    counted,
+    describe,
+    per_subject,
+    seed_spread,
+)
 
 MISSING = "-"
 
@@ -15,10 +26,15 @@ def score_table(comparison: Comparison) -> pd.DataFrame:
     """Return a row per pipeline: its score over subjects, its gain and its target access."""
     summary = describe(comparison.scores(), SHARE)
     table = pd.DataFrame({"pipeline": comparison.pipelines}, index=comparison.pipelines)
+    if comparison.models.nunique() > 1:  # the title's network is not that of every row
+        table["network"] = comparison.models
     if summary["n"].nunique() > 1:
         table["subjects"] = summary["n"].astype(str)
     table["mean ± sd"] = mean_and_sd(summary)
     table["95% interval"] = interval(summary)
+    spread = seed_spread(comparison.results)
+    if spread["seeds"].max() > 1:
+        table["seeds"] = seeds_and_sd(spread)
     if len(comparison.pipelines) > 1:
         gains = describe(comparison.gains(), GAIN)
         text = mean_and_interval(gains, sign="+")
@@ -109,6 +125,11 @@ def mean_and_sd(summary: pd.DataFrame) -> pd.Series:
     return summary["mean"].map(percent) + spread
 
 
+def seeds_and_sd(spread: pd.DataFrame) -> pd.Series:
+    sd = (", sd " + spread["seed_sd"].map(percent)).where(spread["seed_sd"].notna(), "")
+    return spread["seeds"].astype(str) + sd
+
+
 def interval(summary: pd.DataFrame, sign: str = "") -> pd.Series:
     low, high = (summary[end].apply(percent, sign=sign) for end in ("low", "high"))
     return ("[" + low + ", " + high + "]").where(summary["n"] > 1, MISSING)
@@ -129,6 +150,11 @@ def summary_text(run: Path) -> str:
             if len(stopping := stopping_table(sized)):
                 blocks.append(f"{stopping_caption(sized)}\n{_aligned(stopping)}")
         blocks[-1] += "".join(f"\n  {note}" for note in comparison.missing())
+    if any(
+        split_label(name)[1]
+        for name in [*contents.datasets, *contents.results["pipeline"].unique()]
+    ):
+        blocks.append(OPTIMISM)
     return "\n\n".join(blocks + contents.notes)
 
 

@@ -1,5 +1,6 @@
 """Inside the methods: what they chose or noticed, and their features around the alignment."""
 
+import re
 import zipfile
 from collections.abc import Iterator
 
@@ -11,7 +12,7 @@ from eegtl.digest import digest
 from eegtl.report.drawing import add_legend, new_figure
 from eegtl.report.items import Item, Notice, Plot, Table
 from eegtl.report.scores import Comparison
-from eegtl.report.tables import pipeline_labels
+from eegtl.report.tables import MISSING, percent, pipeline_labels
 
 _DOMAINS = {"source": ("C3", "o"), "target": ("C9", "^")}
 _STAGES = ("before", "after")
@@ -36,6 +37,33 @@ def facts(comparison: Comparison) -> Iterator[Item]:
             pd.DataFrame(rows, columns=["pipeline", "name", "rows", "values (how often)"]),
             "Over the rows of diagnostics.csv.",
         )
+
+
+def choices(comparison: Comparison) -> Iterator[Item]:
+    """What each search chose, for each target."""
+    labels = pipeline_labels(comparison)
+    for pipeline, rows in comparison.diagnostics.groupby("pipeline", sort=False):
+        if pipeline not in labels or not (rows["name"] == "source_score").any():
+            continue
+        # These are the facts of the target, which no search sees.
+        rows = rows[~rows["name"].str.match(r"(best_source|warning)$|weight of ")]
+        keys = ["subject", *(key for key in ("seed", "source") if rows[key].nunique() > 1)]
+        values = rows.groupby([*keys, "name"], sort=False)["value"].first().map(_brief)
+        cells = values.unstack("name", sort=False).fillna(MISSING)
+        scores = pd.to_numeric(cells.pop("source_score"), errors="coerce")
+        cells["score on held-out sources (%)"] = scores.map(percent)
+        yield Table(
+            f"search {pipeline}",
+            f"{comparison.title}: what the search of {labels[pipeline]} chose",
+            cells.reset_index().astype(str),
+            "Each fold searches on its own sources. Their score is the best candidate's balanced "
+            "accuracy, and so is optimistic; the test scores are not.",
+            folded=len(cells) > 12,
+        )
+
+
+def _brief(value: str) -> str:
+    return f"{float(value):.4g}" if re.fullmatch(r"-?\d+\.\d+(e[+-]?\d+)?", value) else value
 
 
 def summarise(name: str, values: pd.Series) -> str:

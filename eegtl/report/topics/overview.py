@@ -60,7 +60,8 @@ def scores(comparison: Comparison) -> Iterator[Item]:
             f"scores {sized.sizes}",
             score_caption(sized),
             score_table(sized),
-            "Over subjects. Gains are paired by subject, in points, with their 95% interval.",
+            "Over subjects. Gains are paired by subject, in points, with their 95% interval. With "
+            "several seeds, their sd is that of each seed's mean over subjects.",
             folded=len(sizes) > 2,
         )
     for overall in comparison.overall():

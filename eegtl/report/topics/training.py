@@ -1,14 +1,16 @@
 """Validation curves, and how much sooner an aligned network learns."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from math import ceil
 
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from eegtl.report.drawing import add_legend, new_figure
+from eegtl.report.drawing import add_legend, new_figure, short
 from eegtl.report.items import Item, Notice, Plot, Table
+from eegtl.report.runs import CASE
 from eegtl.report.scores import Comparison, counted
 from eegtl.report.statistics import first_to_reach
 from eegtl.report.tables import percent
@@ -16,10 +18,10 @@ from eegtl.report.tables import percent
 _UNALIGNED = "none"
 _ALIGNMENTS = {_UNALIGNED: ("no alignment", "C0"), "ea": ("EA", "C1"), "ra": ("RA", "C2")}
 _MOST_FIGURES = 4
+_NO_TERMS = ("epoch", "train_loss", "val_loss", "val_accuracy", *CASE)
 
 
 def validation(comparison: Comparison, curves: pd.DataFrame) -> Iterator[Item]:
-
     rows = curves[curves["dataset"] == comparison.dataset.label]
     trained = rows[rows["model"] == comparison.model]
     rows = trained.dropna(subset=["val_accuracy", "val_loss"])
@@ -44,6 +46,41 @@ def validation(comparison: Comparison, curves: pd.DataFrame) -> Iterator[Item]:
             "The level is the peak of the mean unaligned curve; the epochs are those after which "
             "each mean curve first reaches it.",
         )
+
+
+def terms(comparison: Comparison, curves: pd.DataFrame, swept: Sequence[str]) -> Iterator[Item]:
+    """What objectives and callbacks logged, beside the loss that the network learnt from."""
+    rows = curves[curves["dataset"] == comparison.dataset.label]
+    rows = rows[rows["model"] == comparison.model]
+    logged = [name for name in rows.select_dtypes("number") if name not in (*_NO_TERMS, *swept)]
+    groups = list(_like_trainings(rows.dropna(subset=logged, how="all")))
+    for name, trainings in groups[:_MOST_FIGURES]:
+        columns = [c for c in ("train_loss", *logged) if c in rows and trainings[c].notna().any()]
+        yield Plot(
+            f"terms {name}",
+            _terms_figure(f"{comparison.title}: logged terms of {name}", trainings, columns),
+            "Mean over trainings. A training that stopped early keeps its last value.",
+        )
+    if rest := [name for name, _ in groups[_MOST_FIGURES:]]:
+        yield Notice(f"In curves.csv, but not drawn: {'; '.join(rest)}.")
+
+
+def _terms_figure(title: str, trainings: pd.DataFrame, columns: Sequence[str]) -> Figure:
+    n_across = min(len(columns), 3)
+    n_down = ceil(len(columns) / n_across)
+    figure = new_figure(title, 2.6 * n_down)
+    for position, column in enumerate(columns, start=1):
+        axes = figure.add_subplot(n_down, n_across, position)
+        for alignment, rows in _by_alignment(trainings):
+            mean = by_epoch(rows, column).mean(axis=1)
+            label, colour = _ALIGNMENTS.get(alignment, (alignment, "C4"))
+            axes.plot(mean, color=colour, label=label, marker="o" if len(mean) == 1 else "")
+        axes.set(xlabel="epoch", ylabel=short(column, 28))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6, min_n_ticks=1))
+        axes.grid(color="0.92")
+        if position == n_across:
+            add_legend(axes)
+    return figure
 
 
 def by_epoch(trainings: pd.DataFrame, column: str) -> pd.DataFrame:
