@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -158,7 +158,7 @@ class Results:
             With a column `trainings`: the keys of each row's networks, which name their folders in
             `models`. It is empty for a pipeline without any.
         """
-        return self._folds().drop(columns=["outcome", "scopes"])
+        return self._folds.drop(columns=["outcome", "scopes"])
 
     def fold(
         self,
@@ -190,7 +190,7 @@ class Results:
         """
         wanted = dict(where or {}) | ({} if subject is None else {"subject": subject})
         training = wanted.pop("training", None)
-        rows = self._folds()
+        rows = self._folds
         row = only_row(rows, pipeline, wanted)
         trainings = row["trainings"]
         if training is not None:
@@ -306,12 +306,17 @@ class Results:
             )
         return dataset
 
+    @cached_property
+    def _parts(self) -> list[dict[str, Any]]:
+        return RunFolder(self.folder).parts_in_force()
+
+    @cached_property
     def _folds(self) -> pd.DataFrame:
         """Return the chosen rows from the run's parts, which know each row's networks."""
         chosen = {(table.dataset.name, table.model) for table in self._all}
         chosen |= {(dataset, CLASSICAL) for dataset, _ in chosen}
         rows = []
-        for part in sorted(RunFolder(self.folder).parts_in_force(), key=lambda part: part["rank"]):
+        for part in self._parts:
             for outcome in part["outcomes"]:
                 keys = outcome["keys"]
                 if (keys["dataset"], keys["model"]) in chosen:
@@ -342,7 +347,7 @@ class Results:
         if not self.swept:
             return table
         jobs: dict[str, list[dict[str, Any]]] = {}
-        for (_, key), values in swept_by_training(RunFolder(self.folder).parts_in_force()).items():
+        for (_, key), values in swept_by_training(self._parts).items():
             jobs.setdefault(key, []).append(values)
         by_key = {key: common_values(values) for key, values in jobs.items()}
         found = pd.DataFrame([by_key.get(key, {}) for key in trainings], table.index, self.swept)

@@ -80,6 +80,13 @@ def common_values(jobs: Iterable[dict[str, Value]]) -> dict[str, Value]:
     return {column: values.pop() for column, values in seen.items() if len(values) == 1}
 
 
+def by_value(name: str) -> tuple[object, ...]:
+    """Sort key that puts `block=6` before `block=12`, and numbers before text."""
+    base, settings = split_label(name)
+    values = [(key, _typed(text)) for key, text in settings.items()]
+    return base, [(key, isinstance(value, str), value) for key, value in values], name
+
+
 def _levels(table: pd.DataFrame) -> list[str]:
     return [level for level in ("dataset", "pipeline") if level in table]
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from eegtl.atomic import replacing, write_whole
 from eegtl.data.names import natural_key
-from eegtl.evaluation.swept import common_values, swept_values, with_swept
+from eegtl.evaluation.swept import by_value, common_values, swept_values, with_swept
 from eegtl.progress import say_once
 
 TEXT_COLUMNS = (
@@ -176,7 +176,7 @@ def _order(rank: int, outcome: dict[str, Any]) -> tuple[Any, ...]:
     keys = outcome["keys"]
     names = [natural_key(keys.get(name, "")) for name in ("subject", "session", "source")]
     numbers = [keys.get(name, 0) for name in ("seed", "n_calibration", "calibration", "split")]
-    return keys["dataset"], rank, keys["pipeline"], keys["model"], names, numbers
+    return keys["dataset"], rank, by_value(keys["pipeline"]), keys["model"], names, numbers
 
 
 def _curves(models: Path, trainings: dict[tuple[str, str], dict[str, Any]]) -> pd.DataFrame:

@@ -1,11 +1,8 @@
 """What a trained network listens to: when, at which frequencies, and where on the scalp."""
 
-from math import ceil
-
 import numpy as np
 import torch
-from scipy.signal import ShortTimeFFT
-from scipy.signal.windows import hann
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import nn
 
 from eegtl.arrays import FloatArray
@@ -41,17 +38,16 @@ def saliency(
     """
     n_times = X.shape[2]
     width = max(4, min(round(_WINDOW_SECONDS * sfreq), n_times // 3))
-    transform = ShortTimeFFT(hann(width, sym=False), hop=width // 4, fs=sfreq, mfft=2 * width)
-    n_windows = ceil(n_times / transform.hop)
-    total = np.zeros((len(transform.f), n_windows))
+    frequencies = np.fft.rfftfreq(2 * width, 1 / sfreq)
+    times = np.arange(0, n_times, width // 4) / sfreq
+    total = np.zeros((len(times), len(frequencies)))
     for start in range(0, len(X), _BATCH_SIZE):
         batch = X[start : start + _BATCH_SIZE]
-        of_gradient = transform.stft(_margin_gradient(module, batch), p0=0, p1=n_windows)
-        of_signal = transform.stft(batch, p0=0, p1=n_windows)
+        of_gradient = _short_time_spectra(_margin_gradient(module, batch), width)
+        of_signal = _short_time_spectra(batch, width)
         relevance = (of_gradient * of_signal.conj()).real.sum(axis=1)
         total += np.abs(relevance).sum(axis=0)
-    times = np.arange(n_windows) * transform.hop / sfreq
-    return total / (total.sum() or 1), transform.f, times
+    return total.T / (total.sum() or 1), frequencies, times
 
 
 def patterns(X: FloatArray, logits: FloatArray, *, evoked: bool) -> FloatArray:
@@ -78,6 +74,13 @@ def patterns(X: FloatArray, logits: FloatArray, *, evoked: bool) -> FloatArray:
     correlations = np.einsum("nct,nk->tck", _unit_length(signal), _unit_length(evidence))
     strongest = np.square(correlations).sum(axis=(1, 2)).argmax()
     return correlations[strongest]
+
+
+def _short_time_spectra(X: FloatArray, width: int) -> np.ndarray:
+    """Return the spectra of Hann windows that are centred a quarter of their width apart."""
+    padded = np.pad(X, [(0, 0), (0, 0), (width // 2, (width - 1) // 2)])
+    windows = sliding_window_view(padded, width, axis=2)[:, :, :: width // 4]
+    return np.fft.rfft(windows * np.hanning(width), n=2 * width)
 
 
 def _margin_gradient(module: nn.Module, X: FloatArray) -> FloatArray:

@@ -26,8 +26,6 @@ def score_table(comparison: Comparison) -> pd.DataFrame:
     """Return a row per pipeline: its score over subjects, its gain and its target access."""
     summary = describe(comparison.scores(), SHARE)
     table = pd.DataFrame({"pipeline": comparison.pipelines}, index=comparison.pipelines)
-    if comparison.models.nunique() > 1:  # the title's network is not that of every row
-        table["network"] = comparison.models
     if summary["n"].nunique() > 1:
         table["subjects"] = summary["n"].astype(str)
     table["mean ± sd"] = mean_and_sd(summary)
@@ -45,6 +43,8 @@ def score_table(comparison: Comparison) -> pd.DataFrame:
         table[f"characters, {most:g} rep."] = (
             spelt.mean().reindex(comparison.pipelines).map(percent)
         )
+    if comparison.models.nunique() > 1:  # the title's network is not that of every row
+        table["network"] = comparison.models
     table["target access"] = comparison.access.map(access_label)
     return table
 

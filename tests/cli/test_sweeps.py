@@ -151,10 +151,10 @@ def returned(monkeypatch):
     return run
 
 
-def write_people(folder, flipped):
+def write_people(folder, flipped, n_subjects, n_sessions):
     folder.mkdir()
     (folder / "dataset.yaml").write_text("name: lab\npattern: S{subject}_{session}.npz\nband: null")
-    for trials in simulated(n_subjects=4, n_sessions=3):
+    for trials in simulated(n_subjects=n_subjects, n_sessions=n_sessions, n_chans=4):
         y = 1 - trials.y if flipped(trials) else trials.y
         path = folder / f"S{trials.subject}_{trials.session}.npz"
         np.savez(path, X=trials.X, y=y, sfreq=trials.info.sfreq)
@@ -162,17 +162,19 @@ def write_people(folder, flipped):
 
 
 @pytest.mark.parametrize(
-    ("protocol", "is_tested"),
+    ("protocol", "size", "is_tested"),
     [
-        ("targets=[1,2]", lambda trials: trials.subject in "12"),
-        ("protocol=within_subject", lambda trials: trials.session == "3"),
+        ("targets=[1,2]", (4, 1), lambda trials: trials.subject in "12"),
+        ("protocol=within_subject", (2, 3), lambda trials: trials.session == "3"),
     ],
     ids=["cross_subject", "within_subject"],
 )
-def test_the_targets_labels_change_nothing_for_a_sweeper(tmp_path, returned, protocol, is_tested):
+def test_the_targets_labels_change_nothing_for_a_sweeper(
+    tmp_path, returned, protocol, size, is_tested
+):
     values, scores = [], []
     for name, flipped in {"true": lambda trials: False, "flipped": is_tested}.items():
-        data, out = write_people(tmp_path / name, flipped), tmp_path / f"run_{name}"
+        data, out = write_people(tmp_path / name, flipped, *size), tmp_path / f"run_{name}"
         values.append(returned(out, data, protocol, "block=4,40"))
         scores.append(list(eegtl.Results(out).summary()["mean"]))
     assert values[0] == values[1]
@@ -189,9 +191,13 @@ def test_where_everyone_is_tested_there_is_no_score_to_return(tmp_path, returned
 
 
 def test_a_sweep_in_the_sweepers_own_settings_is_labelled_too(tmp_path):
-    params = "+hydra.sweeper.params={block:'4,8'}"
-    assert train(tmp_path, *SMALL, "pipelines=[ea_tangent]", "targets=[1]", params) == 0
-    assert list(eegtl.Results(tmp_path).table()["block"]) == [4, 8]
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "mine.yaml").write_text(
+        "# @package _global_\npipelines: [ea_tangent]\nhydra: {sweeper: {params: {block: '16,8'}}}"
+    )
+    own = ["--config-dir", str(tmp_path), "experiment=mine"]
+    assert train(tmp_path / "run", *SMALL, "targets=[1]", *own) == 0
+    assert list(eegtl.Results(tmp_path / "run").table()["block"]) == [8, 16]
 
 
 def test_a_sweep_is_prepared_so_that_nothing_is_lost():

@@ -29,7 +29,9 @@ def test_saliency_is_where_the_network_looks(frequency):
     shares, frequencies, times = saliency(LatePower(frequency), X, SFREQ)
     assert shares.sum() == pytest.approx(1)
     assert frequencies[shares.sum(axis=1).argmax()] == frequency
-    assert shares[np.ix_(abs(frequencies - frequency) <= 3, abs(times - 2.5) <= 0.5)].sum() > 0.8
+    patch = shares[np.ix_(abs(frequencies - frequency) <= 3, abs(times - 2.5) <= 0.5)]
+    assert patch.size < 0.07 * shares.size
+    assert patch.sum() > 0.7  # the network's rectangular window leaks the rest
 
 
 def test_a_pattern_shows_the_source_and_not_the_channel_that_cancels_noise():

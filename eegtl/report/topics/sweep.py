@@ -87,8 +87,8 @@ def _tests(title: str, rows: Rows) -> Iterator[Item]:
     n_subjects = tests["n"].max()
     if len(tests) * 2.0 ** (1 - n_subjects) >= ALPHA:  # the smallest two-sided p is 2 / 2^n
         yield Notice(
-            f"With {n_subjects} subjects and {counted(len(tests), 'pair')}, no difference can reach "
-            f"p < {ALPHA} after the correction."
+            f"With {n_subjects} subjects and {counted(len(tests), 'pair')}, no difference can "
+            f"reach p < {ALPHA} after the correction."
         )
     offline = rows.facts["target_access"].map(is_offline)
     labels = {name: f"{name} (offline)" if mark else name for name, mark in offline.items()}
