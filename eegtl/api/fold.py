@@ -110,7 +110,7 @@ class FoldResult:
         if not self.reproduces:
             logger.warning(
                 f"The networks of {self.row['pipeline']} alone do not give its predictions. It "
-                "adapts them to the target, or combines them with more; you get them as trained."
+                "also adapts them, combines them or damps the trials; you get them as trained."
             )
         return replace(self.raw_trials, X=self._aligned)
 
@@ -196,7 +196,8 @@ class FoldResult:
         implied = "offline" if access.offline else "running" if access.streams else "calibration"
         stated = _settings_of_network(self.settings) or {}
         names = {field.name for field in fields(AlignedMethod)}
-        settings = {"reference": implied} | {k: v for k, v in stated.items() if k in names}
+        settings: dict[str, Any] = {"reference": implied}
+        settings |= {key: value for key, value in stated.items() if key in names}
         settings |= {key: self._description[key] for key in ("alignment", "block")}
         if settings["alignment"] == "none":
             settings["reference"] = "calibration"

@@ -245,7 +245,7 @@ class Protocol:
             )
             targets = {name: each for name, each in targets.items() if name in earlier}
         for subject, sessions in targets.items():
-            usable = set()
+            usable: set[Trials] = set()
             if learn_from != "others":
                 usable.update(earlier.get(subject, ()))
             if learn_from != "person":
