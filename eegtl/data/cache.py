@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from platformdirs import user_cache_path
 
 from eegtl.atomic import replacing, write_whole
+from eegtl.data.pieces import cache_folder
 from eegtl.data.recording import Findings
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.digest import digest
@@ -31,8 +30,7 @@ Entry = tuple[list[Trials], Findings]
 
 def cache_path(*key: object) -> Path:
     """Return the path, without a suffix, of what is cached under `key`."""
-    root = Path(os.environ.get("EEGTL_CACHE") or user_cache_path("eegtl")).expanduser()
-    return root / f"trials-v{VERSION}" / digest(_SALT, *key)
+    return cache_folder() / f"trials-v{VERSION}" / digest(_SALT, *key)
 
 
 def cached(path: Path, build: Callable[[], Entry]) -> Entry:

@@ -289,11 +289,13 @@ def _named(recording: Recording, info: TrialInfo) -> Recording:
 
 def _blanked(run: Trials, recording: Recording, like: TrialInfo) -> Trials:
     """Return the run with all channels of `like`: zero where a stream would find them stuck."""
-    X = take_rows(run.X, find_channels(like.ch_names, run.info.ch_names))
+    X = run.X  # just cut, so it may be changed
+    if run.info.ch_names != like.ch_names:
+        X = take_rows(X, find_channels(like.ch_names, run.info.ch_names))
     if run.onset is not None:
         signal, sfreq = recording.signal, recording.sfreq
         rows = find_channels(like.ch_names, recording.ch_names)
-        zeros = zero_rows(signal[[row for row in rows if row is not None]])
+        zeros = zero_rows(signal, [row for row in rows if row is not None])
         edges = rescale_onset(run.onset + np.array([[0], [X.shape[2]]]), run.info.sfreq, sfreq)
         for position, row in enumerate(rows):
             if row is not None:

@@ -27,6 +27,7 @@ from eegtl.data.markers import (
     one_per_trial,
 )
 from eegtl.data.names import listing, natural_key
+from eegtl.data.pieces import empty_array
 from eegtl.data.recording import (
     BLANK_SECONDS,
     MICROVOLTS,
@@ -34,7 +35,6 @@ from eegtl.data.recording import (
     WINDOW_TOO_LONG,
     Findings,
     Recording,
-    check_memory,
 )
 from eegtl.data.settings import AUTO, DataSettings
 from eegtl.data.signal import band_pass, resample_trials, window_samples
@@ -102,8 +102,7 @@ def cut_trials(
     n_out = window_samples(info.window or (0, n_times / recording.sfreq), info.sfreq)[1]
     if min(n_out, n_times) < 2:
         raise EegtlError(f"A trial has {min(n_out, n_times)} sample(s). Check data.window.")
-    check_memory(4 * len(chosen) * len(rows) * n_out)
-    X = np.empty((len(chosen), len(rows), n_out), dtype=np.float32)
+    X = empty_array((len(chosen), len(rows), n_out), np.float32)
     scale = MICROVOLTS[settings.unit or recording.unit or "uV"]
     lost, before = _lost_samples(recording, rows, findings)
     pauses = np.union1d(_pauses(recording), _after_blanks(recording, rows))

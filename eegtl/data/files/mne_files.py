@@ -16,6 +16,7 @@ from eegtl.data.files.columns import is_bookkeeping
 from eegtl.data.files.events import Events, bad_spans, most_fitting, trigger_steps
 from eegtl.data.files.paths import suffix
 from eegtl.data.names import as_text
+from eegtl.data.pieces import raw_signal
 from eegtl.data.recording import Recording, check_channel_count, check_memory
 from eegtl.data.settings import DataSettings
 from eegtl.errors import EegtlError
@@ -61,13 +62,12 @@ def read_with_mne(path: Path, settings: DataSettings) -> Recording:
 def from_raw(raw: Any) -> Recording:
     """Return an `mne.io.Raw` as a recording whose markers are its annotations."""
     check_channel_count(len(raw.ch_names))
-    check_memory(8 * len(raw.ch_names) * int(raw.n_times))
     onsets = np.rint(raw.annotations.onset * raw.info["sfreq"]).astype(np.int64)
     onsets -= int(raw.first_samp)
     stops = onsets + np.rint(raw.annotations.duration * raw.info["sfreq"]).astype(np.int64)
     markers = tuple(_as_written(str(text)).strip() for text in raw.annotations.description)
     return Recording(
-        signal=raw.get_data(),
+        signal=raw_signal(raw),
         markers=markers,
         samples=onsets,
         bad_spans=bad_spans(markers, onsets, stops),
