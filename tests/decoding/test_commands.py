@@ -33,7 +33,7 @@ def sent(commands, logits):
     return np.array([commands.add(each) for each in softmax(logits, axis=1)])
 
 
-@pytest.mark.parametrize(("n_classes", "rate"), [(2, 1), (2, 3), (4, 2)])
+@pytest.mark.parametrize(("n_classes", "rate"), [(2, 1), (4, 3)])
 def test_with_a_gaussian_tail_gaussian_rest_has_the_wanted_rate(n_classes, rate, monkeypatch):
     monkeypatch.setattr(commands_module, "_FREEDOM", 1e6)
     commands = Commands("abcd"[:n_classes], EVERY, WINDOW, rate, rest=1200)

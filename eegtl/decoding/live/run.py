@@ -130,6 +130,7 @@ def record_live(path: Path, inputs: Inputs, prompter: Prompter | None = None) ->
         stack.callback(recorder.close)
         for _ in receiver.run(session, str(path), stopped):
             pass
+        receiver.catch_up(session)
     if recorder.error:
         raise EegtlError(recorder.summary())
     lines = [f"{session.n_markers} markers came.", session.losses(), recorder.summary()]
@@ -191,6 +192,14 @@ class _Receiver:
                 session.prompt(now)
             display.update(session, now, now - heard)
             yield now, now - heard
+
+    def catch_up(self, session: Intake) -> None:
+        """Feed the session what has arrived and still waits, as it may on a busy machine."""
+        markers = self.markers.received if self.markers else None
+        for _ in range(self.signal.received.qsize() + 1):
+            take_received(session, self.signal.received, markers)
+            if self.signal.received.empty():
+                return
 
 
 def _text_outlet(name: str, kind: str, channels: tuple[str, ...]) -> Any:
