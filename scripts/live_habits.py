@@ -89,7 +89,7 @@ def main() -> None:
                 "clean accuracy": score(clean["prediction"], clean["label"]),
             }
             rows.append({"habit": case, **row})
-            print(subject.name, case, row, notices, file=sys.stderr, flush=True)
+            print(f"{subject.name}, {case}:", *notices, file=sys.stderr, flush=True)
     print((100 * pd.DataFrame(rows).groupby("habit", sort=False).mean()).round(1).to_string())
 
 

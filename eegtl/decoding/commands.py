@@ -85,7 +85,7 @@ class Commands:
         self._n_ignored = math.ceil((window + _SETTLING) / every)
         self._rest: list[FloatArray] = []
         self._usual, self._spread = np.zeros(len(self._names)), np.ones(len(self._names))
-        self._evidence = np.zeros(len(self._names))
+        self._evidence: FloatArray = np.zeros(len(self._names))
         self.threshold, self.n_sent = math.inf, 0
 
     @property

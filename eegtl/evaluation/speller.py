@@ -189,7 +189,7 @@ class Speller:
         learnt = logsumexp(evidence, axis=1)
         self._log_prior = _MEMORY * (learnt - learnt.max())
         posterior = _posterior(evidence)
-        symbol = self._symbols[posterior.argmax()]
+        symbol = self._symbols[int(posterior.argmax())]
         return [Spelled(self._character, symbol, repetitions, float(posterior.max()))]
 
     def _evidence(self) -> FloatArray | None:

@@ -108,12 +108,12 @@ def broadcast_of(runs: Iterable[Recording], name: str) -> Broadcast:
 
     times = np.concatenate(numbers) / source.sfreq
     eeg = Feed(source, np.concatenate(signals), times, times)
-    times = np.concatenate(marked) / source.sfreq
-    order = np.argsort(times, kind="stable")
+    onsets = np.concatenate(marked) / source.sfreq
+    order = np.argsort(onsets, kind="stable")
     cues = f"{name}-markers"
     source = Source(name=cues, kind="Markers", source_id=cues, n_chans=1, numeric=False)
     values = np.array(texts, dtype=object)[order, None]
-    return Broadcast(eeg, Feed(source, values, times[order], np.maximum(times[order], 0)))
+    return Broadcast(eeg, Feed(source, values, onsets[order], np.maximum(onsets[order], 0)))
 
 
 def _described(run: Recording, ch_names: tuple[str, ...], name: str) -> Source:
