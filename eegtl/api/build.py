@@ -1,7 +1,6 @@
 """From a composed configuration to its pipelines and its study."""
 
 import copy
-import hashlib
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,14 +18,14 @@ from eegtl.api.overrides import Labels
 from eegtl.api.safeguards import rejection_limit, take_safeguards, with_safeguards
 from eegtl.api.searching import check_something_searches, complete_space
 from eegtl.data.trials import Trials
-from eegtl.digest import code_digest
 from eegtl.errors import EegtlError, check_choice, check_count
 from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.protocols import PROTOCOLS, Protocol
 from eegtl.evaluation.speller import check_accuracy
 from eegtl.evaluation.study import Study
+from eegtl.fingerprint import code_of, pipeline_identity
 from eegtl.instantiate import instantiate
-from eegtl.methods.base import Access, Method, with_parts
+from eegtl.methods.base import Access, Method
 from eegtl.methods.estimator import Estimator, is_classifier
 from eegtl.methods.mixture import DatasetMixture
 from eegtl.training.settings import Recipe
@@ -114,7 +113,7 @@ def build_pipelines(
             method, added = with_safeguards(method, safeguards, reject)
         except EegtlError as error:
             raise EegtlError(f"Pipeline {name}: {error}") from error
-        settings = _fingerprint(chosen) if settings is None else determining(settings)
+        settings = _key(chosen, settings, method)
         pipelines.append(Pipeline(name + variant, method, settings | added, cfg.speller_accuracy))
     if not pipelines:
         raise EegtlError("pipelines is empty. Name at least one, such as pipelines=[ea_online].")
@@ -164,18 +163,12 @@ def _as_method(value: Any) -> Method:
     return Estimator(estimator=value)
 
 
-def _fingerprint(value: object) -> dict[str, Any]:
-    """What an object's results depend on. A hash that changes needlessly costs only a rerun."""
-    import cloudpickle
-
-    content = hashlib.sha256(cloudpickle.dumps(value)).hexdigest()[:16]
-    cls = type(value)
-    fingerprint = {"class": registry.import_path(cls), "object": content, "code": code_digest(cls)}
-    # A pickle holds only the name of an imported class.
-    for number, part in enumerate(with_parts(_as_method(value))):
-        if (adapter := getattr(part, "adapter", None)) is not None:
-            fingerprint[f"adapter {number}"] = code_digest(type(adapter))
-    return fingerprint
+def _key(chosen: object, settings: dict[str, Any] | None, method: Method) -> dict[str, Any]:
+    """What a pipeline's rows depend on: the object that was given, or else its file's settings."""
+    if settings is None:
+        return pipeline_identity(chosen)
+    acting = determining(settings)
+    return acting | code_of(acting, method)
 
 
 def _import_network(name: str) -> None:

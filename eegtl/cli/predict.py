@@ -3,6 +3,8 @@
 import argparse
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -69,7 +71,8 @@ def check_decoding_outputs(arguments: argparse.Namespace, *others: Path | None) 
 def opened_decoder(arguments: argparse.Namespace) -> "Decoder":
     from eegtl.decoding.decoder import load
 
-    decoder = load(arguments.decoder)
+    with _warnings_as_notices():
+        decoder = load(arguments.decoder)
     return decoder if arguments.freeze is None else decoder.freeze(arguments.freeze)
 
 
@@ -94,8 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
     trials = load_recording(
         arguments.file, decoder.info, arguments.events, arguments.unlabelled_marker, reading
     )
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *where, **more: logger.warning(message)
+    with _warnings_as_notices():
         options = (arguments.calibration, arguments.speller_accuracy)
         decoded = decode_recording(decoder, trials, *options)
     write_table(arguments.out, decoded.table)
@@ -103,3 +105,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         decoder.save(arguments.save)
         print(f"The calibrated decoder is in {arguments.save}")
+
+
+@contextmanager
+def _warnings_as_notices() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *where, **more: logger.warning(message)
+        yield

@@ -217,13 +217,13 @@ def _as_kept(conditions: dict[str, Any], manifest: dict[str, Any]) -> dict[str, 
 
 def _tell_of_reuse(full: dict[str, Any], kept: dict[str, Any], manifest: dict[str, Any]) -> None:
     """Say what cannot be known about the stored rows of a user's code."""
-    checked, unchecked = set(), set()
-    for scope, settings in kept.items():
-        if digest(settings) != digest(manifest["conditions"].get(scope)):
-            continue
-        if scope in manifest.get("stands_for", {}) or settings == full[scope]:
-            checked |= modules_in(full[scope])
-        else:
+    checked, unchecked, of_others = set(), set(), set()
+    for scope, stored in manifest["conditions"].items():
+        if scope not in kept:
+            of_others |= modules_in(stored)
+        elif digest(stored) == digest(without_released(full[scope])):
+            checked |= modules_in(stored)
+        elif digest(stored) == digest(kept[scope]):
             unchecked |= modules_in(full[scope])
     if unchecked:
         logger.warning(
@@ -234,6 +234,11 @@ def _tell_of_reuse(full: dict[str, Any], kept: dict[str, Any], manifest: dict[st
         logger.info(
             f"Stored rows are reused: your code in {', '.join(sorted(checked))} is as it was. If a "
             "data file that it reads has changed, choose another out."
+        )
+    if of_others := of_others - checked - unchecked:
+        logger.info(
+            "Stored rows of other commands are reused without a look at your code in "
+            f"{', '.join(sorted(of_others))}. After an edit, repeat those commands."
         )
 
 

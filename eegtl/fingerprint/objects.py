@@ -116,7 +116,7 @@ class _Walk:
             return [value.requires_grad, dense.numpy()]
         if torch and isinstance(value, torch.nn.Module):
             # Hooks are numbered by a counter of the whole process.
-            kept = {name: item for name, item in attributes.items() if "hook" not in name}
+            kept = {k: v for k, v in attributes.items() if not (k[0] == "_" and "hook" in k)}
             return self.state([cls, kept])
         if "__wrapped__" in attributes:  # such as lru_cache's or numba's
             return self.state(value.__wrapped__)
@@ -127,7 +127,8 @@ class _Walk:
             reducer = copyreg.dispatch_table.get(cls)
             recipe = reducer(value) if reducer else value.__reduce_ex__(4)
         except Exception:  # a lock, an open file, compiled code: each refuses in its own way
-            return self.state(cls)
+            is_script = cls.__name__ in ("ScriptFunction", "ScriptModule")
+            return [self.state(cls), getattr(value, "code", None) if is_script else None]
         if isinstance(recipe, str):
             return recipe
         return self.state([list(item) if isinstance(item, Iterator) else item for item in recipe])
@@ -198,7 +199,8 @@ class _Walk:
 
     def _variable(self, name: str, value: Any) -> Any:
         """A value that code finds around it: a global, a class's attribute, a closure's cell."""
-        if _is_generator(getattr(value, "__self__", value)):
+        owner = getattr(value, "__self__", None) if inspect.isroutine(value) else value
+        if _is_generator(owner):
             return getattr(value, "__name__", "generator")  # its state moves with each draw
         is_code = inspect.isroutine(value) or isinstance(value, type | ModuleType | property)
         if not is_code:
