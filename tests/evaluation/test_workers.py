@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from eegtl import EegtlError, registry
 from eegtl.evaluation import processes
 from eegtl.evaluation.processes import run_tasks
+from eegtl.networks.fast.threads import in_parallel
 from eegtl.progress import say_once
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="forks")
@@ -78,6 +79,7 @@ def test_a_killed_worker_gets_a_plain_message():
 def test_forked_workers_share_the_cores_after_this_process_used_threads(n_threads, monkeypatch):
     def task(tell):
         signal.alarm(120)  # a deadlock then ends as a killed worker
+        in_parallel(lambda share: None, 2)  # as a kernel does
         tell((torch.ones(10**6).sum().item(), torch.get_num_threads()))
 
     monkeypatch.setattr(processes, "usable_cores", lambda: 2 * n_threads)
@@ -85,6 +87,7 @@ def test_forked_workers_share_the_cores_after_this_process_used_threads(n_thread
     torch.set_num_threads(3)
     try:
         torch.ones(10**6).sum()
+        in_parallel(lambda share: None, 3)
         assert heard(task) == [(10**6, n_threads)] * 2
     finally:
         restore()
