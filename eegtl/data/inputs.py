@@ -17,7 +17,7 @@ from eegtl.data.files.read import read_recording
 from eegtl.data.flashes import UNLABELLED_FLASH
 from eegtl.data.markers import match_markers
 from eegtl.data.names import as_text, listing
-from eegtl.data.paradigms import SPELLER_GRID, usual_class
+from eegtl.data.paradigms import SPELLER_GRID, cue_time, usual_class
 from eegtl.data.preprocess import no_trials, rescale_onset, unit_factor
 from eegtl.data.quality import zero_rows
 from eegtl.data.recording import MICROVOLTS, Recording, naming
@@ -231,6 +231,12 @@ def load_recording(
     sessions, findings = make_sessions(path.name, read(), settings, partial(_blanked, like=info))
     if not sessions:
         raise no_trials(settings, findings)
+    if info.paradigm == "mi" and info.window and cue_time(info.window[0]):
+        findings.warn(
+            path.name,
+            f"its trials are cut from {info.window[0]:g} s after each marker. If the markers mark "
+            "the cue, that is too late: fit the decoder with like=THIS_RECORDING.",
+        )
     findings.log()
     (trials,) = sessions
     labelled = trials.y is not None and trials.info.classes != (_UNKNOWN,)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # a report reads the caveats, and must not load the methods
 
 # Shares that are nearer to equal than this count as equal, and than that deserve no warning.
 _NEARLY_EQUAL = 0.02
-_UNEQUAL = 0.1
+_UNEQUAL = 0.15
 # A subject's own commonest class counts if it leads by this many standard errors.
 _SURELY_COMMONER = 3
 

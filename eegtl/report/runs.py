@@ -184,7 +184,8 @@ def _warnings(manifest: dict[str, Any], diagnostics: pd.DataFrame) -> list[str]:
         messages += of_methods[:_MOST_WARNINGS_OF_METHODS]
         if rest := of_methods[_MOST_WARNINGS_OF_METHODS:]:
             messages.append(f"diagnostics.csv has {len(rest)} more.")
-        notes += [printable(f"Warning ({dataset}): {message}") for message in messages]
+        for message in messages:
+            notes.append(printable(f"Warning ({dataset}): {message.removeprefix(f'{dataset}: ')}"))
     return notes
 
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from eegtl import Trials, read_dataset
+from eegtl import Trials, read_dataset, simulated_raw
 from eegtl.data import audit as audit_module
 from eegtl.data.audit import audit
+from eegtl.data.inputs import load_recording
 from eegtl.data.order import follows_class, interleaved
 from eegtl.data.signal import band_pass
 from tests.support import simulated
@@ -150,13 +151,16 @@ def test_swapped_hands_are_found_in_a_dataset_and_in_one_person():
     assert said(*dataset[:2], swapped[2]).startswith("subject 3, session 1: the hands look")
 
 
-def test_a_decoder_with_a_late_window_says_so(caplog):
+def test_a_decoder_with_a_late_window_says_so(caplog, tmp_path):
     from eegtl.api.compose import configuration
     from eegtl.api.datasets import load_datasets
 
     words = ["experiment=fit", "data.n_subjects=1", "data.n_trials=8", "data.window=[2,3]"]
-    load_datasets(configuration(words))
+    (trials,) = load_datasets(configuration(words)).targets
     assert "fit with like=" in caplog.text
+    simulated_raw(n_trials=8).save(tmp_path / "new_raw.fif")
+    load_recording(tmp_path / "new_raw.fif", trials.info)
+    assert "cut from 2 s after each marker" in caplog.text
 
 
 @pytest.mark.parametrize("paradigm", ["mi", "p300", "ssvep"])

@@ -9,18 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eegtl.arrays import FloatArray
+from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.audit.sampling import spread, tapered_spectrum, unit_length
 from eegtl.data.recording import Findings
 from eegtl.data.trials import Trials
 
 _SLOPES = 100
 _FEWEST_CHANNELS = 4
-_KEY_BITS = 24  # three bytes
+_PAIRS_AT_ONCE = 256
 # Correlations. They leave room for the rounding of a copy that was stored again.
 _ALIKE = 0.97
 _ALIKE_IN_NOISE = 0.9
-_SAME_SIGN = 0.7
+# The share of equal signs less that of opposite ones: among the few slopes, and among all.
+_SAME_KEYS, _SAME_SIGN = 0.8, 0.7
 _SHARE_OF_LINES = 0.06
 _BINS_OF_A_LINE = 5
 
@@ -62,44 +63,53 @@ def _copies(sessions: Sequence[FloatArray]) -> list[tuple[int, int]]:
         return []
     rows = spread(n_chans, max(_FEWEST_CHANNELS, _SLOPES // (n_times - 1)))
     times = spread(n_times - 1, _SLOPES // len(rows))
-    channel, time = rows[:, None], times
-    slopes = np.concatenate([X[:, channel, time + 1] - X[:, channel, time] for X in sessions])
+    places = (n_times * rows[:, None] + times).ravel()
+
+    # Single channels survive a gain for each, and their differences a new reference.
+    of_channels, of_differences = [], []
+    for X in sessions:
+        samples = X.reshape(len(X), n_chans * n_times)
+        slopes = samples.take(places + 1, axis=1) - samples.take(places, axis=1)
+        of_channels.append(np.packbits(slopes > 0, axis=1))
+        above_last_channel = slopes[:, len(times) :] > slopes[:, : -len(times)]
+        of_differences.append(np.packbits(above_last_channel, axis=1))
     session = np.repeat(np.arange(len(sessions)), list(map(len, sessions)))
     trial = np.concatenate([np.arange(len(X)) for X in sessions])
 
     originals: dict[int, int] = {}
-    # Single channels survive a gain for each, and their differences a new reference.
-    for order in (0, 1):
-        for first, second in _lookalikes(np.diff(slopes, order, axis=1)):
-            if second not in originals:
-                both = np.array([sessions[session[i]][trial[i], rows] for i in (first, second)])
-                if share_their_noise(np.diff(both, order, axis=1)):
-                    originals[second] = first
+    for order, signs in enumerate((of_channels, of_differences)):
+        n_whole_bytes = (len(rows) - order) * len(times) // 8
+        pairs = _lookalikes(np.vstack(signs)[:, :n_whole_bytes])
+        pairs = pairs[~np.isin(pairs[:, 1], list(originals))]
+        for start in range(0, len(pairs), _PAIRS_AT_ONCE):
+            some = pairs[start : start + _PAIRS_AT_ONCE]
+            X = np.array([sessions[session[i]][trial[i]][rows] for i in some.ravel()])
+            X = np.diff(X.reshape(len(some), 2, len(rows), n_times), order, axis=2)
+            for index in np.flatnonzero(np.abs(_correlations(X)) > _ALIKE):
+                if share_their_noise(X[index]):
+                    originals.setdefault(some[index, 1], some[index, 0])
     return [(session[first], session[second]) for second, first in originals.items()]
 
 
-def _lookalikes(slopes: FloatArray) -> list[list[int]]:
-    """Return pairs of trials whose slopes, shape (n_trials, n_chans, n_slopes), are alike."""
-    signs = slopes.reshape(len(slopes), slopes[0].size) > 0
-    if signs.shape[1] < _KEY_BITS:
-        return []
-    sign_bytes = np.packbits(signs, axis=1).astype(np.int32)
-    neighbours = []
-    for key in range(signs.shape[1] // _KEY_BITS):
-        high, middle, low = sign_bytes[:, 3 * key : 3 * key + 3].T
+def _lookalikes(signs: np.ndarray) -> IntArray:
+    """Return pairs of trials with nearly the same signs, given as bytes, or nearly the opposite."""
+    neighbours = [np.zeros((0, 2), np.int64)]
+    for first in range(0, signs.shape[1] - 2, 3):
+        high, middle, low = signs[:, first : first + 3].T.astype(np.int64)
         keys = high << 16 | middle << 8 | low
-        keys = np.minimum(keys, 2**_KEY_BITS - 1 - keys)  # whatever the polarity
-        order = np.argsort(keys, kind="stable")
-        neighbours.append(np.column_stack([order[:-1], order[1:]])[np.diff(keys[order]) == 0])
-    pairs = np.vstack(neighbours)
-    differing = np.mean(signs[pairs[:, 0]] != signs[pairs[:, 1]], axis=1)
-    pairs = np.unique(pairs[np.abs(1 - 2 * differing) > _SAME_SIGN], axis=0)
-    if not len(pairs):
-        return []
-    first, second = unit_length(slopes[pairs.T])
-    live = np.maximum(first.any(axis=2).sum(axis=1), 1)
-    correlation = np.sum(first * second, axis=(1, 2)) / live
-    return pairs[np.abs(correlation) > _ALIKE].tolist()
+        keys = np.minimum(keys, 2**24 - 1 - keys)  # whatever the polarity
+        order = np.argsort(keys * len(keys) + np.arange(len(keys)))  # equal keys stay in order
+        pairs = np.column_stack([order[:-1], order[1:]])[np.diff(keys[order]) == 0]
+        differing = np.unpackbits(signs[pairs[:, 0]] ^ signs[pairs[:, 1]], axis=1).mean(axis=1)
+        neighbours.append(pairs[np.abs(1 - 2 * differing) > _SAME_KEYS])
+    return np.unique(np.vstack(neighbours), axis=0)
+
+
+def _correlations(pairs: FloatArray) -> FloatArray:
+    """Return, for each pair of trials, the mean correlation of their live channels' slopes."""
+    first, second = unit_length(np.diff(pairs)).swapaxes(0, 1)
+    n_live = np.count_nonzero(first.any(axis=2), axis=1)
+    return np.sum(first * second, axis=(1, 2)) / np.maximum(n_live, 1)
 
 
 def share_their_noise(both: FloatArray) -> bool:
