@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from eegtl.alignment.signal import align
+from eegtl.alignment.signal import align, whiten
 from eegtl.arrays import FloatArray
 from eegtl.data.names import as_text, listing, loose
 from eegtl.data.trials import Trials, by_subject
@@ -25,6 +25,7 @@ from eegtl.evaluation.protocols import Case, Protocol, Selection
 from eegtl.evaluation.swept import split_label, swept_columns
 from eegtl.methods.aligned import AlignedMethod
 from eegtl.methods.base import Access
+from eegtl.methods.deep.recoloured import average_colour
 from eegtl.methods.deep.shared import SharedNetwork, mean_probabilities
 from eegtl.networks.tensors import in_batches
 
@@ -134,9 +135,9 @@ class FoldResult:
         The session is aligned as the sources were. With `aligned=False` a network that expects
         whitened trials gets them only scaled to unit variance.
         """
-        X, alignment = self._for_network(session).X, self._description["alignment"]
+        X, alignment = self._for_network(session).X, self._alignment["alignment"]
         if aligned:
-            X = align(X, alignment, self._description["block"])
+            X = self._recoloured(align(X, alignment, self._alignment["block"]))
         elif alignment != "none":
             X = X * (self._aligned.std() / X.std())
         return in_batches(self.network.features, X).reshape(len(X), -1)
@@ -190,23 +191,43 @@ class FoldResult:
         raise EegtlError(f"The run's protocol does not divide session {keys['session']} like this.")
 
     @cached_property
-    def _aligned(self) -> FloatArray:
-        access, case = Access(self.row["target_access"]), self._case
+    def _alignment(self) -> dict[str, Any]:
+        """The settings of `AlignedMethod` that the network's pipeline had."""
+        access = Access(self.row["target_access"])
         # A pipeline that was given as an object left no settings, but its access tells.
         implied = "offline" if access.offline else "running" if access.streams else "calibration"
         stated = _settings_of_network(self.settings) or {}
         names = {field.name for field in fields(AlignedMethod)}
-        settings: dict[str, Any] = {"reference": implied}
+        settings: dict[str, Any] = {"alignment": "ea", "block": 24, "reference": implied}
         settings |= {key: value for key, value in stated.items() if key in names}
-        settings |= {key: self._description[key] for key in ("alignment", "block")}
+        # A recoloured network was handed its trials ready, and knows of no alignment.
+        if self._description["kind"] != "recoloured":
+            settings |= {key: self._description[key] for key in ("alignment", "block")}
         if settings["alignment"] == "none":
             settings["reference"] = "calibration"
-        aligner = SharedNetwork(**settings)
+        return settings
+
+    @cached_property
+    def _aligned(self) -> FloatArray:
+        aligner, case = SharedNetwork(**self._alignment), self._case
         aligner.calibrate(self._for_network(case.calibration.trials()).unlabelled())
-        if not access.offline:
-            return aligner.aligned(self.raw_trials)
-        rest = aligner.aligned(self._for_network(case.rest.trials()))
+        if not Access(self.row["target_access"]).offline:
+            return self._recoloured(aligner.aligned(self.raw_trials))
+        rest = self._recoloured(aligner.aligned(self._for_network(case.rest.trials())))
         return rest if case.rest.index is None else rest[np.isin(case.rest.index, case.test)]
+
+    def _recoloured(self, X: FloatArray) -> FloatArray:
+        if self._description["kind"] != "recoloured":
+            return X
+        sources = [each for each in self.dataset if each.subject in self._description["sources"]]
+        if self.protocol.name == "within_subject":
+            earlier = self.protocol.earlier_sessions(self.dataset)
+            sources = [s for s in sources if s.subject != self.row["subject"] or s in earlier]
+        if not sources:
+            raise EegtlError(
+                "The network's colour is that of another dataset, which is not loaded."
+            )
+        return whiten(average_colour(sources), X)
 
     def _for_network(self, trials: Trials) -> Trials:
         """A network of a borrowed dataset does without the channels that were guessed there."""

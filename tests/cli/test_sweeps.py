@@ -92,6 +92,7 @@ def test_a_row_gets_the_data_of_its_own_job(tmp_path):
         (["ea_coral_offline"], {}),  # a network for each target session
         (["ea_offline", "ea_online"], {"calibration": [8, 16], "splits": 2, "predictions": True}),
         (["none", "ea_running"], {"protocol": "cross_session"}),
+        (["ea_recoloured"], {"protocol": "within_subject", "learn_from": "both"}),
     ],
 )
 def test_rows_are_reproduced_under_other_protocols(tmp_path, pipelines, protocol):
