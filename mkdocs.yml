@@ -49,6 +49,7 @@ nav:
       - training.md
       - adding-a-method.md
       - adapters.md
+      - weights.md
   - Decoding:
       - decoders.md
       - live.md

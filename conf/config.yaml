@@ -6,6 +6,7 @@ defaults:
   - data@source_data: null  # take the sources from another dataset
   - paradigm: null  # by default, the data's
   - model: eegnet
+  - model@baseline: eegnet  # of ea_eegnet
   - trainer: default
   - galia: "2023"
   - kilani: default
@@ -35,6 +36,7 @@ out: ???  # by default runs/EXPERIMENT_DATA
 
 block: ${paradigm.block}  # trials per alignment block; null for the whole session
 n_seeds: 1  # networks averaged by each shared-network pipeline
+member: model  # the section whose network joins `recommended`: model or baseline
 pipeline: {}  # pipeline.NAME.KEY=VALUE changes one pipeline
 label_by: []  # settings whose values are added to the rows' names; a sweep fills this in
 source_score: auto  # a sweep's job returns a score from the sources alone; auto: if Hydra may read it
@@ -57,6 +59,10 @@ recipes:  # what pipelines build their networks from
     options: ${model.options}
     training: ${trainer}
     learning_rate: ${model.learning_rate}
+    weights: ${oc.select:model.weights,null}
+    train: ${oc.select:model.train,all}
+    head: ${oc.select:model.head,null}
+    input: ${oc.select:model.input,null}
   individual:
     _target_: eegtl.make_recipe
     name: ${model.name}
@@ -64,6 +70,10 @@ recipes:  # what pipelines build their networks from
     options: ${model.individual.options}
     training: ${trainer}
     learning_rate: ${model.individual.learning_rate}
+    weights: ${oc.select:model.weights,null}
+    train: ${oc.select:model.train,all}
+    head: ${oc.select:model.head,null}
+    input: ${oc.select:model.input,null}
 
 hydra:
   output_subdir: null

@@ -15,6 +15,7 @@ from eegtl.api.configs import CONF, adopt_paradigm, listed, pipeline_settings, p
 from eegtl.api.datasets import load_data, load_extra_sources  # noqa: F401 (released here)
 from eegtl.api.determining import determining
 from eegtl.api.overrides import Labels
+from eegtl.api.pretrained import weights_key
 from eegtl.api.safeguards import rejection_limit, take_safeguards, with_safeguards
 from eegtl.api.searching import check_something_searches, complete_space
 from eegtl.data.trials import Trials
@@ -28,7 +29,7 @@ from eegtl.instantiate import instantiate
 from eegtl.methods.base import Access, Method
 from eegtl.methods.estimator import Estimator, is_classifier
 from eegtl.methods.mixture import DatasetMixture
-from eegtl.training.settings import Recipe
+from eegtl.training.settings import Recipe, determining_start
 
 _PAPER_EPOCHS, _SHORT_EPOCHS = 1000, 30
 _SHORT_RATE = 0.01
@@ -111,6 +112,7 @@ def build_pipelines(
             method.seed = cfg.seed
             check_choice("target_access", method.target_access, Access)
             method, added = with_safeguards(method, safeguards, reject)
+            added = added | weights_key(method)
         except EegtlError as error:
             raise EegtlError(f"Pipeline {name}: {error}") from error
         settings = _key(chosen, settings, method)
@@ -191,7 +193,7 @@ def build_study(
     if cfg.get("source_data") and source_dataset is None:
         raise EegtlError("source_data is set: pass the sources of load_datasets as source_dataset.")
     shared = determining({"trainer": plain(cfg.trainer), "block": cfg.block})
-    of_network = {"model": plain(cfg.model), "n_seeds": cfg.n_seeds}
+    of_network = {"model": determining_start(plain(cfg.model)), "n_seeds": cfg.n_seeds}
     of_network |= Recipe.code_of_rows(cfg.model.name, cfg.model.fast)
     network = network_name(cfg)
     models = {pipeline.method.model_name for pipeline in pipelines} - {"none"}

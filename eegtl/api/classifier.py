@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from eegtl.api.build import single_pipeline
+from eegtl.api.pretrained import check_weights
 from eegtl.arrays import FloatArray
 from eegtl.data.inputs import as_trials
 from eegtl.data.trials import Trials
@@ -127,6 +128,7 @@ class TransferClassifier(ClassifierMixin, BaseEstimator):
                 like=everyone.info,
                 n_times=everyone.X.shape[2],
             )
+        check_weights([method], sources[0])
         method.check(sources, visible_calibration(method, calibration))
         self.decoder_ = Decoder.fit(pipeline.name, method, sources)
         if target is not None:

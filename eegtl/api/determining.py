@@ -8,7 +8,14 @@ from eegtl.fingerprint import identity
 from eegtl.instantiate import with_objects
 from eegtl.registry import declared, resolve
 from eegtl.released import FIRST_SPELLING
-from eegtl.training.settings import INCIDENTAL, Recipe, TrainingSettings, acting, make_recipe
+from eegtl.training.settings import (
+    INCIDENTAL,
+    Recipe,
+    TrainingSettings,
+    acting,
+    determining_start,
+    make_recipe,
+)
 
 
 def determining(settings: Any, cls: Any = None) -> Any:
@@ -25,6 +32,8 @@ def determining(settings: Any, cls: Any = None) -> Any:
         kept = {k: _of_setting(k, v) for k, v in settings.items() if k not in INCIDENTAL}
     if "_target_" in settings:
         kept["_target_"] = FIRST_SPELLING.get(settings["_target_"], settings["_target_"])
+    if cls in (Recipe, make_recipe):
+        kept = determining_start(kept)
     if cls is make_recipe:
         name, fast = settings.get("name", Recipe.name), settings.get("fast", Recipe.fast)
         return kept | Recipe.code_of_rows(name, fast)

@@ -22,6 +22,7 @@ from eegtl.api.build import (
 from eegtl.api.configs import CONF, plain
 from eegtl.api.datasets import Datasets, load_datasets
 from eegtl.api.overrides import Labels
+from eegtl.api.pretrained import adopt_band, check_weights
 from eegtl.data.alerts import collected_warnings
 from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.names import listing
@@ -64,10 +65,15 @@ def run_job(
         logger.info("With neither own nor extra sources, this job of the sweep has nothing to do.")
         return out
     data, pipelines, make_study = _prepare(cfg, dataset, folders, labels, given)
+    methods = [pipeline.method for pipeline in pipelines]
     if cfg.protocol == "fit":
+        check_weights(methods, data.targets[0], model=plain(cfg.model))
         fit_decoder(cfg, _sources_to_fit(cfg, data), pipelines, out)
         return out
     study = make_study()
+    people = {case.target.subject for fold in study.folds for case in fold.cases}
+    tested = [trials for trials in data.targets if trials.subject in people]
+    check_weights(methods, data.targets[0], tested, plain(cfg.model))
     failures = run_study(study, out, choose_jobs(cfg, in_parallel_sweep=in_parallel_sweep))
     with _in_force(study, out):
         if report:
@@ -101,6 +107,8 @@ def _prepare(
     given: Mapping[str, Any] | None,
 ) -> tuple[Datasets, list[Pipeline], Callable[[], Study]]:
     """Return the job's data, its pipelines, and what builds its study, unless it only fits."""
+    if not dataset:
+        adopt_band(cfg)
     data = load_datasets(cfg, dataset, folders)
     info, default_calibration = data.targets[0].info, cfg.calibration == "auto"
     budget = complete(cfg, paradigm=info.paradigm, simulated=info.simulated)

@@ -18,11 +18,12 @@ from eegtl.errors import EegtlError, unknown_name
 from eegtl.registry import find_network
 from eegtl.training.settings import TrainingSettings
 
-_PATHS = re.compile(r"\+*(out|like|(source_)?data\.(path|pattern))")
+_PATHS = re.compile(r"\+*(out|like|model\.weights|(source_)?data\.(path|pattern))")
 # The settings that hold a user's own classes.
 PARTS = re.compile(rf"trainer\.({'|'.join(TrainingSettings.part_fields)})(\.|$)")
 OPEN_ENDED = re.compile(
     rf"pipeline\.|paradigm\.|search\.|model\.(individual\.)?options(\.|$)|{PARTS.pattern}"
+    r"|model\.(weights|train|head|input)(\.|$)"
 )
 _PROTOCOL_KEYS = (
     *("protocol", "calibration", "folds", "stratify"),
@@ -124,7 +125,7 @@ def _rewrite(override: str, sweep: bool) -> str:
         return f"{key}={','.join(map(_quoted_list, lists))}"
     if _PATHS.fullmatch(key) and value[:1] not in "'\"" and value != "null":
         paths = value.split(",") if sweep and key != "out" else [value]
-        return f"{key}={','.join(map(quoted_path, paths))}"
+        override = f"{key}={','.join(map(quoted_path, paths))}"
     return f"++{override}" if OPEN_ENDED.match(key) else override
 
 

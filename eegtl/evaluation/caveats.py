@@ -37,7 +37,8 @@ def keep_caveats(folder: RunFolder, study: "Study") -> None:
     _warn_of_untested(study)
     chance = _chance_by_subject(cases)
     borrowed = [trials.info.dataset for trials in study.extra_sources]
-    job = digest(dataset, study.variant, study.targets, borrowed)
+    # A warning about one model's weights must outlast the job of another model.
+    job = digest(dataset, study.variant, study.targets, borrowed, sorted(study.model_settings))
     _keep(folder, job, {"dataset": dataset, "warnings": warnings_so_far(), "chance": chance})
 
 

@@ -7,10 +7,13 @@ from typing import Any
 
 from eegtl.data.trials import Trials
 from eegtl.digest import digest, without_unused_additions
+from eegtl.errors import EegtlError
+from eegtl.evaluation.access import visible_calibration
 from eegtl.evaluation.evaluate import Pipeline
 from eegtl.evaluation.protocols import Case, Fold, Protocol
 from eegtl.evaluation.run_folder import RunFolder
 from eegtl.evaluation.speller import WANTED_ACCURACY, is_speller
+from eegtl.progress import say_once
 
 # Every stored row is keyed by this, so it does not follow the package's version. A change to one
 # method's results raises that method's `revision` instead.
@@ -138,14 +141,14 @@ class Study:
         batches: dict[str, list[Work]] = {}
         hashes = [folder.hashes(self.conditions(pipeline)) for pipeline in self.pipelines]
         for fold in self.folds:
-            subjects: dict[str, list[Case]] = {}
-            for case in fold.cases:
-                subjects.setdefault(case.target.subject, []).append(case)
             for rank, (pipeline, under) in enumerate(zip(self.pipelines, hashes, strict=True)):
+                subjects: dict[str, list[Case]] = {}
+                for case in _possible_cases(pipeline, fold):
+                    subjects.setdefault(case.target.subject, []).append(case)
                 keyed = {digest(under, self.seed, fold.name, s): c for s, c in subjects.items()}
                 parts = {key: cases for key, cases in keyed.items() if not folder.has_part(key)}
                 if parts:
-                    showcase = fold.cases[0] if fold is self.folds[0] else None
+                    showcase = next(iter(subjects.values()))[0] if fold is self.folds[0] else None
                     work = Work(
                         dataset=self._name,
                         fold=fold,
@@ -185,3 +188,18 @@ class Study:
     @property
     def _other_sources(self) -> list[Trials]:
         return list(self.source_dataset or ())
+
+
+def _possible_cases(pipeline: Pipeline, fold: Fold) -> list[Case]:
+    """A curve may start at 0 trials, and then has no such point for a pipeline that needs some."""
+    calibrated = [case for case in fold.cases if case.keys.get("calibration") != 0]
+    if len(calibrated) in (0, len(fold.cases)):
+        return fold.cases
+    sources = [source.trials() for source in fold.sources]
+    no_trials = visible_calibration(pipeline.method, fold.cases[0].target[:0])
+    try:
+        pipeline.method.check(sources, no_trials)
+    except EegtlError:  # if it has another cause, the other points will raise it
+        say_once(f"{pipeline.name} needs calibration trials, so its curve has no point at 0.")
+        return calibrated
+    return fold.cases

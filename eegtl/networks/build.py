@@ -21,6 +21,8 @@ from eegtl.startup import model_class_alone
 
 _SHAPE = ("n_chans", "n_outputs", "n_times")
 _SET_BY_THE_DATA = {*_SHAPE, "sfreq", "chs_info", "input_window_seconds"}
+# With these a model returns its features, and they say nothing about its weights.
+_OF_THE_OUTPUT = {"return_encoder_output", "return_feature", "return_features"}
 _ACTIVATIONS = {name: getattr(nn, name) for name in [*nn.modules.activation.__all__, "Identity"]}
 
 
@@ -55,7 +57,7 @@ def build_module(spec: NetworkSpec) -> nn.Module:
     open_ended = open_ended and not stock
     keywords = {key: _option(spec, key, parameters, open_ended) for key in spec.options}
     keywords |= shrunk_sizes(spec, {key: value.default for key, value in parameters.items()})
-    signal = _signal(spec, positions="chs_info" in parameters)
+    signal = _signal(spec, positions="chs_info" in parameters and not wants_names(model_class))
     keywords |= {k: v for k, v in signal.items() if k in parameters or (open_ended and k in _SHAPE)}
     try:
         # EEGNet warns, through MNE, that one of its own defaults is deprecated.
@@ -65,6 +67,25 @@ def build_module(spec: NetworkSpec) -> nn.Module:
         raise cannot_run(spec, error) from error
     forget_pool_weights(module)
     return module
+
+
+def wants_names(model_class: type[nn.Module]) -> bool:
+    """Whether a model of braindecode's is told its channels in each call, as LaBraM is."""
+    stock = model_class.__module__.startswith("braindecode.")
+    return stock and "ch_names" in inspect.signature(model_class.forward).parameters
+
+
+def options_in_config(name: str, config: dict[str, Any]) -> dict[str, Any]:
+    """Return those options in a `save_pretrained` config.json that differ from the defaults."""
+    parameters, _ = _parameters(network_class(name))
+    options = {}
+    for key in sorted(config.keys() & parameters.keys() - _SET_BY_THE_DATA - _OF_THE_OUTPUT):
+        value, default = config[key], parameters[key].default
+        if isinstance(default, type) and isinstance(value, str):
+            value = value.rpartition(".")[2]  # a class is stored as its import path
+        if value != json.loads(json.dumps(default, default=_name)):
+            options[key] = value
+    return options
 
 
 def forget_pool_weights(module: nn.Module) -> None:
@@ -79,7 +100,7 @@ def configuration(spec: NetworkSpec) -> dict[str, Any]:
     parameters, _ = _parameters(network_class(spec.name))
     defaults = {key: value.default for key, value in parameters.items()}
     options = {key: value for key, value in defaults.items() if key not in _SET_BY_THE_DATA}
-    options |= spec.options | shrunk_sizes(spec, defaults)
+    options |= spec.options | shrunk_sizes(spec.inner, defaults)
     return json.loads(json.dumps(options, default=_name), parse_constant=str)
 
 

@@ -9,9 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from eegtl.errors import EegtlError
-from eegtl.networks.build import build_module, cannot_run, configuration, forget_pool_weights
+from eegtl.networks.build import (
+    build_module,
+    cannot_run,
+    configuration,
+    forget_pool_weights,
+    wants_names,
+)
 from eegtl.networks.fast import FAST_PATHS, FastPath
 from eegtl.networks.runner import Head, Runner, evaluating
+from eegtl.networks.shaping import add_shaper
 from eegtl.networks.spec import NetworkSpec
 from eegtl.networks.tensors import with_weights
 from eegtl.progress import say_once
@@ -30,9 +37,12 @@ class Network(Runner):
     """
 
     def __init__(self, spec: NetworkSpec) -> None:
-        super().__init__(build_module(spec), spec.name)
+        super().__init__(build_module(spec.inner), spec.name, spec.head)
         self.spec = spec
-        self.fallback_reason = _fallback_reason(self.module, spec.name) if spec.fast else None
+        self._shaper = add_shaper(self.module, spec, wants_names(type(self.module)))
+        self.fallback_reason = None
+        if spec.fast:
+            self.fallback_reason = _fallback_reason(self.module, spec.name, spec.head)
         _explain_fallback(self.module, self.fallback_reason)
         # Fail now, not in training, on a model that cannot run.
         X = torch.randn(2, spec.n_chans, spec.n_times, generator=torch.Generator().manual_seed(0))
@@ -42,6 +52,11 @@ class Network(Runner):
             raise cannot_run(spec, error) from error
         if logits.shape != (len(X), spec.n_outputs):
             raise cannot_run(spec, f"two trials give outputs of shape {tuple(logits.shape)}")
+        if spec.head and self._last_layer is None:
+            raise EegtlError(
+                f"model.head={spec.head} does not give the logits of {spec.name} by itself. "
+                "Name the last layer, or a list of layers whose answers are averaged."
+            )
         self.train()
 
     def configuration(self) -> dict[str, Any]:
@@ -50,7 +65,10 @@ class Network(Runner):
 
     @property
     def _path(self) -> FastPath | None:
-        return FAST_PATHS[self.spec.name] if self.spec.fast and not self.fallback_reason else None
+        if self.fallback_reason or not self.spec.fast:
+            return None
+        path = FAST_PATHS[self.spec.name]
+        return path if self._shaper is None else self._shaper.before(path)
 
     def _check(self, X: Tensor) -> None:
         if X.shape[1:] != (self.spec.n_chans, self.spec.n_times):
@@ -124,9 +142,11 @@ def _is_stock(module: nn.Module) -> bool:
     return type(module).__module__.startswith("braindecode.")
 
 
-def _fallback_reason(module: nn.Module, name: str) -> str | None:
+def _fallback_reason(module: nn.Module, name: str, head: str | None = None) -> str | None:
     if name not in FAST_PATHS or not _is_stock(module):
         return f"{name} has no fast path"
+    if head not in (None, "final_layer"):
+        return f"the fast path of {name} ends before final_layer, not before {head}"
     if options := FAST_PATHS[name].uncovered(module):
         return f"the fast path of {name} does not cover this {' and '.join(options)}"
     return None

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from eegtl.errors import EegtlError
+from eegtl.errors import EegtlError, check_choice
 from eegtl.networks.fast import FastPath, infers_on_kernels, operations
 from eegtl.networks.fast.front_ends import with_front_end
 from eegtl.networks.fast.layers import full_precision, uses_batch_statistics
@@ -17,9 +17,16 @@ from eegtl.progress import say_once
 
 _VALUES_AT_ONCE = 2**21  # of input; bounds the temporaries wherever trials are independent
 
+# Each call of a watched layer, with its inputs.
+Calls = list[tuple[nn.Module, tuple[Any, ...]]]
+
 
 class Head(nn.Module):
-    """A model's last layer, sharing its parameters: features in, logits out."""
+    """A model's last layer, sharing its parameters: features in, logits out.
+
+    Of a list of layers, such as ATCNet's, each gets its own `features[:, i]`, and the answer is
+    their mean.
+    """
 
     def __init__(self, final_layer: nn.Module, dense: bool = False) -> None:
         super().__init__()
@@ -27,6 +34,9 @@ class Head(nn.Module):
         self.final_layer = final_layer
 
     def forward(self, features: Tensor) -> Tensor:
+        if isinstance(self.final_layer, nn.ModuleList):
+            pairs = zip(self.final_layer, features.unbind(dim=1), strict=True)
+            return torch.stack([_one_per_trial(layer(own)) for layer, own in pairs]).mean(dim=0)
         conv = getattr(self.final_layer, "conv_classifier", None)
         if self.dense and conv is not None and conv.weight.shape[1:] == features.shape[1:]:
             # A kernel that spans its whole input is a dense layer, which runs much faster.
@@ -45,10 +55,14 @@ class Runner(nn.Module):
         What messages call it.
     """
 
-    def __init__(self, module: nn.Module, name: str) -> None:
+    def __init__(self, module: nn.Module, name: str, head: str | None = None) -> None:
         super().__init__()
         self.module = module
         self.name = name
+        if head is not None:
+            layers = [layer for layer, _ in module.named_modules() if layer]
+            check_choice(f"layer of {name} for model.head", head, layers[::-1])
+        self._named_head = head
         self._last_layer: str | None = None
 
     def prepare(self, X: Tensor) -> tuple[Tensor, ...]:
@@ -110,10 +124,16 @@ class Runner(nn.Module):
             raise self.no_features()
         return Head(self.module.get_submodule(self._last_layer), dense=self._path is not None)
 
+    @property
+    def head_name(self) -> str:
+        """The last layer's name in the model; failing that, the one that braindecode gives it."""
+        return self._last_layer or "final_layer"
+
     def no_features(self) -> EegtlError:
         return EegtlError(
             f"{self.name} does not end in a single last layer, so it has no features to "
-            "fine-tune or to learn on. Choose another model or another pipeline."
+            "fine-tune or to learn on. Name its last layer, as in model.head=final_layer, or "
+            "choose another pipeline."
         )
 
     @property
@@ -148,9 +168,9 @@ class Runner(nn.Module):
             model = with_front_end(model, path.front_end, run)
         if self._last_layer is None:
             return _one_per_trial(model(X)), None
-        logits, calls = _watched_pass(model, X, [self.head.final_layer])
-        _, (features,) = calls[-1]
-        return logits, features
+        layer = self.head.final_layer
+        logits, calls = _watched_pass(model, X, _members(layer))
+        return logits, _features(layer, calls)
 
     def _run(self, path: FastPath, prepared: tuple[Tensor, ...], compiled: bool) -> Tensor:
         features = []
@@ -165,12 +185,17 @@ class Runner(nn.Module):
         names = {layer: name for name, layer in self.module.named_modules() if name}
         # braindecode names it. In other models it is the last one to run that has weights.
         watched = [layer for layer, name in names.items() if name == "final_layer"]
-        if not watched:
+        named = self.module.get_submodule(self._named_head) if self._named_head else None
+        if named is not None:
+            watched = _members(named)
+        elif not watched:
             watched = [layer for layer in names if list(layer.parameters(recurse=False))]
         with evaluating(self.module):
             logits, calls = _watched_pass(self.module, X, watched)
-            if calls and _gives_the_logits(calls, logits):
-                self._last_layer = names[calls[-1][0]]
+            if calls:
+                last = calls[-1][0] if named is None else named
+                if _gives_the_logits(last, calls, logits):
+                    self._last_layer = names[last]
         sums = logits.sum(dim=-1)
         if logits.min() >= 0 and torch.allclose(sums, torch.ones_like(sums)):
             say_once(f"{self.name} seems to end in a softmax: return logits.", logging.WARNING)
@@ -189,24 +214,37 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             layer.training = training
 
 
-def _watched_pass(
-    model: nn.Module, X: Tensor, watched: list[nn.Module]
-) -> tuple[Tensor, list[tuple[nn.Module, tuple[Any, ...]]]]:
+def _watched_pass(model: nn.Module, X: Tensor, watched: list[nn.Module]) -> tuple[Tensor, Calls]:
     """Return the model's logits, and each call of a watched layer with its inputs."""
-    calls: list[tuple[nn.Module, tuple[Any, ...]]] = []
+    calls: Calls = []
     with ExitStack() as hooks:
         for layer in watched:
             hooks.enter_context(layer.register_forward_pre_hook(lambda *call: calls.append(call)))
         return _one_per_trial(model(X)), calls
 
 
-def _gives_the_logits(calls: list[tuple[nn.Module, tuple[Any, ...]]], logits: Tensor) -> bool:
-    """Whether the last layer that ran did so once, and by itself makes the model's answer."""
-    layer, inputs = calls[-1]
-    n_calls = sum(called is layer for called, _ in calls)
-    if n_calls != 1 or len(inputs) != 1:
+def _members(layer: nn.Module) -> list[nn.Module]:
+    return list(layer) if isinstance(layer, nn.ModuleList) else [layer]
+
+
+def _features(layer: nn.Module, calls: Calls) -> Tensor:
+    """Return what went into the last layer, as its `Head` takes it."""
+    inputs = dict(calls)
+    if isinstance(layer, nn.ModuleList):
+        return torch.stack([inputs[member][0] for member in layer], dim=1)
+    return inputs[layer][0]
+
+
+def _gives_the_logits(layer: nn.Module, calls: Calls, logits: Tensor) -> bool:
+    """Whether the layer ran once, and by itself makes the model's answer."""
+    for member in _members(layer):
+        inputs = [given for called, given in calls if called is member]
+        if len(inputs) != 1 or len(inputs[0]) != 1:
+            return False
+    try:
+        alone = Head(layer)(_features(layer, calls))
+    except RuntimeError:  # a list of layers that differ in their shapes
         return False
-    alone = Head(layer)(*inputs)
     if alone.shape != logits.shape:
         return False
     return torch.allclose(alone.log_softmax(dim=-1), logits.log_softmax(dim=-1), atol=1e-6)

@@ -2,11 +2,12 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, Self
 
 from eegtl.errors import EegtlError, check_count
+from eegtl.networks.form import InputForm
 
 # The rate that each network was designed for, and the lengths that follow the rate. Those of
 # EEGNet's second block follow its first pool, and Deep4Net's pools compound from layer to layer.
@@ -47,6 +48,10 @@ class NetworkSpec:
         that last as long at `sfreq` as the model's own do at the rate it was designed for.
     fast : bool
         Use the fast path where there is one. It computes the same function.
+    head : str or None
+        The name of the last layer, where that cannot be told.
+    input : dict
+        The settings of an `InputForm`, into which the network brings its trials.
     """
 
     name: str
@@ -56,6 +61,9 @@ class NetworkSpec:
     sfreq: float
     options: dict[str, Any] = field(default_factory=dict)
     fast: bool = True
+    head: str | None = None
+    input: dict[str, Any] = field(default_factory=dict)
+    added_fields: ClassVar[dict[str, Any]] = {"head": None, "input": {}}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ch_names", tuple(self.ch_names))
@@ -68,6 +76,7 @@ class NetworkSpec:
             raise EegtlError(f"model.fast must be true or false, not {self.fast!r}.")
         if not isinstance(self.options, dict):
             raise EegtlError(f"The options of {self.name} must be a mapping: {self.options!r}.")
+        InputForm.of(self.input)
         if "scale_kernels" in self.options:
             object.__setattr__(self, "options", self._scaled_options())
         for key, value in self.options.items():
@@ -83,6 +92,22 @@ class NetworkSpec:
     def n_chans(self) -> int:
         return len(self.ch_names)
 
+    @property
+    def form(self) -> InputForm:
+        return InputForm.of(self.input)
+
+    @property
+    def inner(self) -> Self:
+        """The plain model, whose trials are in that form already."""
+        form = self.form
+        return replace(
+            self,
+            ch_names=form.ch_names(self.ch_names),
+            n_times=form.n_times(self.n_times, self.sfreq),
+            sfreq=form.sfreq or self.sfreq,
+            input={},
+        )
+
     def _scaled_options(self) -> dict[str, Any]:
         options = dict(self.options)
         if not isinstance(wanted := options.pop("scale_kernels"), bool):
@@ -95,4 +120,5 @@ class NetworkSpec:
                 "in its options."
             )
         rate, lengths = _DESIGNS[self.name]
-        return {key: max(1, round(n * self.sfreq / rate)) for key, n in lengths.items()} | options
+        sfreq = self.form.sfreq or self.sfreq
+        return {key: max(1, round(n * sfreq / rate)) for key, n in lengths.items()} | options

@@ -1,5 +1,6 @@
 """A network and its training, as settings. Importing this loads no torch."""
 
+import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
@@ -10,6 +11,7 @@ from eegtl.digest import digest, without_unused_additions
 from eegtl.errors import EegtlError, check_choice, check_count, check_number, unknown_name
 from eegtl.fingerprint import identity, network_code
 from eegtl.networks.spec import NetworkSpec
+from eegtl.networks.weights import Weights, find_weights
 from eegtl.registry import NETWORK_PRESETS, find_network
 from eegtl.training import parts
 
@@ -186,12 +188,49 @@ def acting(training: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """`name` is as in `NetworkSpec`, and `options` are the constructor's keywords."""
+    """A network and its training.
+
+    Attributes
+    ----------
+    name, options, fast, head, input
+        As in `NetworkSpec`.
+    weights : str or None
+        Trained weights to start from: a file, a folder or a name on the hub.
+    train : "all", "head" or "none"
+        What learns from the sources.
+    """
 
     name: str = "EEGNet"
     options: dict[str, Any] = field(default_factory=dict)
     fast: bool = True
     training: TrainingSettings = field(default_factory=TrainingSettings)
+    weights: str | None = None
+    train: str = "all"
+    head: str | None = None
+    input: dict[str, Any] | None = None
+    added_fields: ClassVar[dict[str, Any]] = {
+        "weights": None,
+        "train": "all",
+        "head": None,
+        "input": None,
+    }
+
+    def __post_init__(self) -> None:
+        check_choice("value of model.train", self.train, ("all", "head", "none"))
+        if self.weights is not None:
+            object.__setattr__(self, "weights", _source(self.weights))
+        elif self.train == "none":
+            raise EegtlError("model.train=none would leave the network random. Set model.weights.")
+        if self.train == "head" and self.training.augmentations:
+            raise EegtlError(
+                "model.train=head computes each trial's features once, so trainer.augmentations "
+                "cannot apply. Leave them out, or set model.train=all."
+            )
+
+    @property
+    def start(self) -> Weights | None:
+        """The weights to start from. A stored decoder never asks for them."""
+        return None if self.weights is None else find_weights(self.weights)
 
     @property
     def short_name(self) -> str:
@@ -214,7 +253,7 @@ class Recipe:
 
     def spec(self, trials: Trials) -> NetworkSpec:
         """The network for trials like these."""
-        return NetworkSpec(
+        spec = NetworkSpec(
             name=self.name,
             ch_names=trials.info.ch_names,
             n_times=trials.X.shape[2],
@@ -222,7 +261,31 @@ class Recipe:
             sfreq=trials.info.sfreq,
             options=self.options,
             fast=self.fast,
+            head=self.head,
+            input=self.input or {},
         )
+        if (weights := self.start) is None:
+            return spec
+        from eegtl.networks.loading import suited_spec
+
+        return suited_spec(spec, self.options, weights)
+
+
+def _source(weights: object) -> str:
+    if not isinstance(weights, str | os.PathLike) or not os.fspath(weights):
+        raise EegtlError(f"model.weights must be a path or a name on the hub, not {weights!r}.")
+    return os.fspath(weights)
+
+
+def determining_start(model: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's or a recipe's settings for a key: with the weights' content, not their name.
+
+    A preset's `published` only informs.
+    """
+    kept = {key: value for key, value in model.items() if key != "published"}
+    if kept.get("weights") is not None:
+        kept["weights"] = find_weights(_source(kept["weights"])).digest
+    return without_unused_additions(Recipe, kept)
 
 
 def make_recipe(

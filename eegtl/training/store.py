@@ -15,14 +15,15 @@ from torch import nn
 
 from eegtl.atomic import write_whole
 from eegtl.data.trials import Trials
-from eegtl.digest import digest
+from eegtl.digest import digest, without_unused_additions
 from eegtl.errors import EegtlError
 from eegtl.networks.network import Network, restored_network
 from eegtl.networks.spec import NetworkSpec
+from eegtl.networks.weights import FORMAT_VERSION, Weights, read_description
+from eegtl.training.provenance import PEOPLE, Provenance
 from eegtl.training.settings import TrainingSettings
 from eegtl.training.workspace import Workspace
 
-FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.pt"
 _CIRCUMSTANCES = "circumstances.json"
 
@@ -39,6 +40,7 @@ def stored_training(
     seed: int,
     alignment: str = "none",
     details: dict[str, Any],
+    start: Weights | None = None,
 ) -> None:
     """Give `module` its trained weights: from the workspace, or else by calling `train(folder)`.
 
@@ -50,6 +52,8 @@ def stored_training(
         Describe the training in model.json, and label its curve.
     details : dict
         Further JSON for model.json.
+    start : Weights or None
+        What the training starts from. The network remembers whom those had seen.
     """
     if workspace.folder is None:
         train(None)
@@ -69,6 +73,9 @@ def stored_training(
     folder = workspace.folder / key
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):
+        if "network" in details and not (folder / PEOPLE).exists():
+            earlier = Provenance() if start is None else Provenance.of(start)
+            earlier.including([*sources, *workspace.also_seen]).save(folder)
         if not _load_finished(module, folder):
             train(folder)
             weights = {k: v.clone().contiguous() for k, v in module.state_dict().items()}
@@ -85,11 +92,13 @@ def stored_training(
 def network_details(
     network: Network, sources: Sequence[Trials], block: int | None
 ) -> dict[str, Any]:
-    """Return what `load_network` and the notebooks read of model.json."""
+    """Return what `load_network`, `model.weights` and the notebooks read of model.json."""
     return {
         "block": block,
         "classes": sources[0].info.classes,
-        "network": asdict(network.spec),
+        "band": sources[0].info.band,
+        "causal": sources[0].info.causal,
+        "network": without_unused_additions(NetworkSpec, asdict(network.spec)),
         "configuration": network.configuration(),
     }
 
@@ -122,17 +131,7 @@ def load_network(folder: Path | str) -> Network:
         trials, shape (n_trials, n_chans, n_times), and `.features(X)` the last layer's input.
     """
     folder = Path(folder)
-    if not (folder / "model.json").is_file():
-        raise EegtlError(f"{folder} holds no finished training: model.json is missing.")
-    try:
-        description = json.loads((folder / "model.json").read_bytes())
-        version = description["format_version"]
-    except (ValueError, KeyError, TypeError):
-        raise EegtlError(f"{folder / 'model.json'} is damaged.") from None
-    if version > FORMAT_VERSION:
-        raise EegtlError(f"{folder} was written by a newer eegtl. Upgrade eegtl to open it.")
-    if "network" not in description:
-        raise EegtlError(f"{folder} holds a {description['model']}, not a braindecode model.")
+    description = read_description(folder)
     try:
         weights = load_file(folder / "weights.safetensors")
     except (FileNotFoundError, SafetensorError):

@@ -74,6 +74,14 @@ class ClassConfusion(SharedNetwork):
         check_number("temperature", self.temperature)
         if self.reference != "offline" or self.alignment == "none":
             raise EegtlError("Minimum class confusion needs reference=offline and an alignment.")
+        if self.recipe.train != "all":
+            raise EegtlError("Minimum class confusion trains every layer: set model.train=all.")
+        if not self.steps and (self.recipe.weights or self.recipe.input):
+            raise EegtlError(
+                "Without `steps`, minimum class confusion starts from noise. Set "
+                "pipeline.ea_mcc.steps to go on from the shared network, or use "
+                "trainer.objective._target_=eegtl.MCC."
+            )
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
         super().fit(sources, workspace)
@@ -100,13 +108,13 @@ class ClassConfusion(SharedNetwork):
                 network = copy.deepcopy(shared)
             else:
                 network = seeded(partial(Network, shared.spec), seed)
-            self._train_jointly(network, X)
+            self._train_jointly(network, X, trials)
             # The target was trained under its own statistics; a few hundred trials fix them.
             adopt_statistics(network, as_tensor(X)[:: ceil(len(X) / 256)])
             networks.append(network)
         return mean_probabilities(networks, X[len(X) - len(trials) :])
 
-    def _train_jointly(self, network: Network, target: FloatArray) -> None:
+    def _train_jointly(self, network: Network, target: FloatArray, session: Trials) -> None:
         from eegtl.training.draws import RandomDraws
         from eegtl.training.fit import fit_network
         from eegtl.training.store import network_details, stored_training
@@ -129,7 +137,7 @@ class ClassConfusion(SharedNetwork):
         start = network.spec, weights_of(network.module), *self.recipe.code.values()
         trials = self.source_X_, self.source_y_, target
         stored_training(
-            workspace,
+            replace(workspace, also_seen=(session,)),
             network.module,
             lambda folder: fit_network(network, data, settings, folder, title),
             determinants=(start, trials, settings, steps_per_epoch, self.seed),
@@ -139,6 +147,7 @@ class ClassConfusion(SharedNetwork):
             seed=self.seed,
             alignment=self.alignment,
             details=network_details(network, sources, self.block),
+            start=self.recipe.start,
         )
 
     def _settings(self, steps_per_epoch: int) -> TrainingSettings:

@@ -98,6 +98,8 @@ class NetworkMethod(AlignedMethod):
         self, recipes: Sequence[Recipe], trainees: Sequence[Sequence[Trials]]
     ) -> list[PlannedTraining]:
         """Plan a network of each recipe for each set of sources. The recipes share a budget."""
+        if recipes[0].train == "none":
+            return []
         settings, recipes_key = recipes[0].training, digest(list(recipes))
         plan = []
         for sources in trainees:
@@ -228,7 +230,9 @@ class SharedNetwork(NetworkMethod):
 
     def _train_with_target(self, trials: Trials) -> None:
         super().calibrate(self._calibration)  # an earlier call may have moved a running reference
-        self._train_networks(*self._waiting, unlabelled=self._aligned_session(trials))
+        sources, workspace = self._waiting
+        workspace = replace(workspace, also_seen=(trials,))
+        self._train_networks(sources, workspace, unlabelled=self._aligned_session(trials))
         if hasattr(self, "adapters_"):
             self._calibrate_adapters(self._calibration)
 

@@ -1,0 +1,9 @@
+# @package _global_
+# A foundation model with and without EA, against EEGNet with EA and recommended. Set model.weights.
+defaults:
+  - override /model: cbramod
+
+model:
+  train: head
+member: baseline  # recommended keeps its EEGNet
+pipelines: [none, ea_online, ea_eegnet, recommended]
