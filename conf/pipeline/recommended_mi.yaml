@@ -1,6 +1,7 @@
-# ea_spectrogram and two networks with running EA decide together.
+# ea_spectrogram and a small network with running EA decide together. The network of `model=` adds
+# nothing to them, so it trains only if it is given a weight.
 base: ea_spectrogram
-weights: {tangent: 4, session: 2, network: 1}
+weights: {tangent: 4, session: 2, network: 0}
 members:
   network:
     _target_: eegtl.SharedNetwork

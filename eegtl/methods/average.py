@@ -23,7 +23,7 @@ class Average(Method):
     members : dict of Method
         All with the same target access, except that only some may use the calibration's labels.
     weights : dict of float
-        By the members' names; 1 for those not named.
+        By the members' names; 1 for those not named. A member with 0 is neither trained nor kept.
     reflect : bool
         Train on each source's mirror image too, where channels and classes allow.
 
@@ -49,7 +49,12 @@ class Average(Method):
             )
         for name, weight in (self.weights or {}).items():
             check_choice("member", name, self.members)
-            check_number(f"The weight of {name}", weight)
+            check_number(f"The weight of {name}", weight, zero=True)
+        if self.weights:
+            self.members = {k: v for k, v in self.members.items() if self.weights.get(k) != 0}
+            self.weights = {k: v for k, v in self.weights.items() if v != 0}
+        if not self.members:
+            raise EegtlError("At least one member needs a weight above 0.")
 
     @property
     def target_access(self) -> Access:

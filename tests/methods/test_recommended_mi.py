@@ -59,7 +59,9 @@ def test_features_without_information_give_unsure_answers():
 
 def test_recommended_averages_its_members_and_passes_on_the_seed(models):
     *sources, target = simulated()
-    method = make_pipeline("recommended", "mi", "seed=3").method.method.method  # unwrapped
+    assert set(make_pipeline("recommended").method.members) == {"session", "tangent"}
+    settings = ["seed=3", "pipeline.recommended.weights.network=1"]
+    method = make_pipeline("recommended", "mi", *settings).method.method.method  # unwrapped
     method.fit(sources, Workspace(models))
     assert method.diagnostics() == {"sources_reflected": "yes"}
     assert method.members["network"].seed == 3
