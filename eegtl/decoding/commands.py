@@ -1,6 +1,7 @@
 """From the decisions of sliding windows to commands, which are rare while the user rests."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,9 +20,11 @@ _MEMORY = 1.0
 # Seconds that the user has to come to rest.
 _SETTLING = 2.0
 _LEAST_WINDOWS_OF_REST = 5
-# The degrees of freedom of the evidence at rest. They allow for artefacts, for drift, and for a
-# spread that is known from a short stretch only. scripts/live_commands.py says how they were set.
-_FREEDOM = 8.0
+# The degrees of freedom of the evidence at rest. They allow for artefacts, and for a spread that
+# is known from a short stretch only. scripts/live_commands.py says how they were set.
+_FREEDOM = 12.0
+# Seconds over which a class's usual log-odds are followed upward.
+_DRIFT_SECONDS = 30.0
 
 
 class Commands:
@@ -29,7 +32,8 @@ class Commands:
 
     The first windows must be of rest. They give each class's usual log-odds m, and from then on
     its evidence is e <- a e + (1 - a) (log-odds - m), in units of its standard deviation at rest.
-    No label is used.
+    No label is used. A decoder's answers drift, so m gives way to the median of the last half
+    minute while that is higher. It never falls, or one command would make the others easier.
 
     A short rest holds too few excursions to count them, so the threshold comes from a model. A
     Gaussian series whose neighbours correlate by r rises through zero arccos(r) / 2 pi times a
@@ -84,6 +88,7 @@ class Commands:
         self._n_rest, self._n_pause = math.ceil(rest / every), math.ceil(pause / every)
         self._n_ignored = math.ceil((window + _SETTLING) / every)
         self._rest: list[FloatArray] = []
+        self._recent: deque[FloatArray] = deque(maxlen=math.ceil(_DRIFT_SECONDS / every))
         self._usual, self._spread = np.zeros(len(self._names)), np.ones(len(self._names))
         self._evidence: FloatArray = np.zeros(len(self._names))
         self.threshold, self.n_sent = math.inf, 0
@@ -107,7 +112,10 @@ class Commands:
         """Take the next window's probabilities, or NaN, and return a class or `idle`."""
         likely = probabilities[self._columns].astype(float)
         log_odds = logit(np.clip(likely, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
-        if self._n_ignored or np.isnan(log_odds).any():
+        decided = not np.isnan(log_odds).any()
+        if decided:
+            self._recent.append(log_odds)
+        if self._n_ignored or not decided:
             self._n_ignored = max(self._n_ignored - 1, 0)
             self._evidence[:] = 0
             return IDLE
@@ -116,7 +124,7 @@ class Commands:
             if len(self._rest) == self._n_rest:
                 self._set_threshold(np.array(self._rest))
             return IDLE
-        self._evidence = self._after(self._evidence, log_odds)
+        self._evidence = self._after(self._evidence, log_odds - self._present_level())
         if self._evidence.max() <= self.threshold:
             return IDLE
         command = self._names[self._evidence.argmax()]
@@ -124,14 +132,17 @@ class Commands:
         self.n_sent += 1
         return command
 
-    def _after(self, evidence: FloatArray, log_odds: FloatArray) -> FloatArray:
-        return self._kept * evidence + (1 - self._kept) * (log_odds - self._usual) / self._spread
+    def _present_level(self) -> FloatArray:
+        return np.maximum(self._usual, np.median(self._recent, axis=0))
+
+    def _after(self, evidence: FloatArray, excess: FloatArray) -> FloatArray:
+        return self._kept * evidence + (1 - self._kept) * excess / self._spread
 
     def _set_threshold(self, rest: FloatArray) -> None:
         self._usual = rest.mean(axis=0)
         history = [self._evidence]
         for log_odds in rest:
-            history.append(self._after(history[-1], log_odds))
+            history.append(self._after(history[-1], log_odds - self._usual))
         evidence = np.array(history[1:])
         if not np.all(evidence.std(axis=0) > 1e-9):
             raise EegtlError(

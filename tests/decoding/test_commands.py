@@ -36,6 +36,7 @@ def sent(commands, logits):
 @pytest.mark.parametrize(("n_classes", "rate"), [(2, 1), (4, 3)])
 def test_with_a_gaussian_tail_gaussian_rest_has_the_wanted_rate(n_classes, rate, monkeypatch):
     monkeypatch.setattr(commands_module, "_FREEDOM", 1e6)
+    monkeypatch.setattr(Commands, "_present_level", lambda self: self._usual)
     commands = Commands("abcd"[:n_classes], EVERY, WINDOW, rate, rest=1200)
     n_false = np.sum(sent(commands, noise(2408 + 12_000, n_classes)) != IDLE)
     assert 0.65 < n_false / (100 * rate) < 1.5
@@ -48,6 +49,14 @@ def test_an_intention_is_sent_and_repeated_after_each_pause():
     answers = sent(commands, logits)
     assert np.flatnonzero(answers != IDLE).tolist() == [150, 157, 164]
     assert set(answers) == {"a", IDLE}
+
+
+def test_a_lasting_shift_stops_sending_commands_and_causes_none_when_it_ends():
+    logits = noise(600, 2)
+    logits[200:400, 0] += 3
+    commands = np.flatnonzero(sent(Commands("ab", EVERY, WINDOW, 0.5), logits) != IDLE)
+    assert np.sum((commands >= 200) & (commands < 230)) >= 4
+    assert np.sum(commands >= 260) <= 2
 
 
 def test_the_rest_counts_only_windows_with_a_decision_and_sends_nothing():
