@@ -83,8 +83,9 @@ class Runner(nn.Module):
             summaries = [path.summarise(self.module, chunk) for chunk in chunks]
         return X, *(_joined(parts)[: len(X)] for parts in zip(*summaries, strict=True))
 
-    def forward(self, X: Tensor, *summaries: Tensor) -> Tensor:
+    def forward(self, *prepared: Tensor) -> Tensor:
         """Return the logits, shape (n_trials, n_outputs), of raw or of prepared trials."""
+        X, *summaries = prepared
         if self._path_for(X) is None:
             return _one_per_trial(self.module(X))
         return self.outputs(X, *summaries)[0]

@@ -188,6 +188,9 @@ class MMD(_BetweenDomains):
     is the mean of exp(-||u - v||^2 / (c m)) over c = 1/4, 1/2, 1, 2 and 4, where m is the batch's
     mean squared distance. The loss is CE + weight times the mean over the pairs of domains.
 
+    The means leave out each trial's kernel with itself. With it, a few trials of one distribution
+    would seem far apart, and the network would collapse its features to bring them together.
+
     Parameters
     ----------
     weight : float
@@ -204,13 +207,14 @@ class MMD(_BetweenDomains):
         features, members = self._by_domain(step)
         with full_precision(features):
             n_trials = len(features)
-            squared_distances = _squared_distances(features @ features.T)
+            squared_distances = _squared_distances(features @ features.T).clamp(min=0)
             typical = squared_distances.detach().sum() / max(n_trials * (n_trials - 1), 1)
             relative = squared_distances / typical.clamp(min=1e-12)
             kernels = torch.stack([torch.exp(-relative / c) for c in (0.25, 0.5, 1, 2, 4)])
-            sizes = members.sum(dim=0)
-            shares = members / sizes.clamp(min=1)
-            mmd = _mean_distance(shares.T @ kernels.mean(dim=0) @ shares, sizes > 0)
+            others = 1 - torch.eye(n_trials, dtype=features.dtype, device=features.device)
+            sums = members.T @ (kernels.mean(dim=0) * others) @ members
+            n_pairs = members.T @ others @ members
+            mmd = _mean_distance(sums / n_pairs.clamp(min=1), members.sum(dim=0) > 1)
         step.log("mmd", mmd)
         return loss + self.weight * mmd
 
@@ -262,7 +266,7 @@ class DANN(_BetweenDomains):
 def _squared_distances(products: Tensor) -> Tensor:
     """From inner products to ||a - b||^2 = <a, a> + <b, b> - 2 <a, b>."""
     norms = products.diagonal()
-    return (norms[:, None] + norms[None, :] - 2 * products).clamp(min=0)
+    return norms[:, None] + norms[None, :] - 2 * products
 
 
 def _mean_distance(products: Tensor, present: Tensor) -> Tensor:

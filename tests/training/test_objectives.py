@@ -75,11 +75,20 @@ def test_mmd_is_the_discrepancy_under_scikit_learns_kernels(towards, seed):
     typical = pdist(np.concatenate(groups), "sqeuclidean").mean()
 
     def k(a, b):
-        return np.mean([rbf_kernel(a, b, 1 / (c * typical)) for c in (0.25, 0.5, 1, 2, 4)])
+        kernel = np.mean([rbf_kernel(a, b, 1 / (c * typical)) for c in (0.25, 0.5, 1, 2, 4)], 0)
+        return kernel[~np.eye(len(a), dtype=bool)].mean() if a is b else kernel.mean()
 
     expected = np.mean([k(a, a) + k(b, b) - 2 * k(a, b) for a, b in combinations(groups, 2)])
     loss = eegtl.MMD(weight=3, towards=towards)(example.step)
     assert loss.item() == pytest.approx(example.cross_entropy() + 3 * expected)
+
+
+def test_mmd_finds_no_distance_between_small_samples_of_one_distribution():
+    torch.manual_seed(0)
+    X, found = torch.randn(64, 50), {}
+    batch = Batch(X, torch.arange(64) % 2, torch.arange(64) // 8, 8)
+    eegtl.MMD()(Step(Wrapped(nn.Sequential(nn.Linear(50, 2)), X), batch, log=found.__setitem__))
+    assert abs(found["mmd"]) < 0.01  # with each trial's own kernel it would be 0.15
 
 
 def test_mcc_is_the_papers_sum_over_trials_and_classes():
