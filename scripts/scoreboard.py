@@ -61,8 +61,8 @@ class Contest:
 
 _MI = "ea_spectrogram recommended recommended_calibrated"
 _CUT = "one channel, two targets"
-_KALUNGA_CUT = "data.channels=[Oz] data.classes=['13','17']"
-_MAMEM_CUT = "data.channels=[O1] data.classes=['10','12']"
+_KALUNGA_CUT = "data.channels=[Oz] data.events={2:13,4:17} data.frequencies=[13,17]"
+_MAMEM_CUT = "data.channels=[O1] data.events=[10,12] data.frequencies=[10,12]"
 CONTESTS = (
     Contest("physionet_mi", 24, "csp_lda ea_csp_lda ea_online", _MI, "trainer=quick folds=6"),
     Contest("bci4_2b", 24, "csp_lda ea_csp_lda ea_online", _MI, "trainer=quick"),
@@ -188,7 +188,8 @@ def stress_scores(
 
     noisy = with_bursts(session, [n_first // 2, *range(n_first + 10, len(session), 20)], random)
     yield "Bursts", score(calibrated(noisy), rest(noisy)) - clean
-    noise = random.normal(0, 1000, stream.X[:1].shape).astype(np.float32)
+    deviation = max(1000, 20 * np.median(stream.X.std(axis=2)))  # some sets have other units
+    noise = random.normal(0, deviation, stream.X[:1].shape).astype(np.float32)
     shaken = throwaway(method)
     guarded_probabilities(shaken, replace(stream[:1], X=stream.X[:1] + noise))
     yield "1 mV", score(shaken, stream) - clean
