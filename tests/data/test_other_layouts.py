@@ -58,6 +58,14 @@ def test_a_table_of_epochs_counts_from_their_time_zero(tmp_path, load, columns):
         load(pattern="S{subject}.csv", window=[0, 1])
 
 
+@pytest.mark.parametrize("row", [",left", "inf,left", "0.0,Left"])
+def test_one_odd_cell_in_a_table_of_epochs_costs_no_trial(tmp_path, row):
+    folder = shutil.copytree(CASES / "epoch_table_merges_trials", tmp_path / "copy")
+    (folder / "S1.csv").write_text((folder / "S1.csv").read_text().replace("0.0,left", row, 1))
+    (trials,) = read_dataset(folder)
+    assert (trials.class_counts().tolist(), trials.info.sfreq) == ([5, 5], 64)
+
+
 def test_a_count_of_trials_that_is_out_of_step_with_the_markers_starts_none(tmp_path, load):
     table = {"trial": (np.arange(600) + 30) // 100, "label": np.repeat(["left", "right"] * 3, 100)}
     pd.DataFrame(table | {"C3": noise(600)}).to_csv(tmp_path / "S1.csv", index=False)

@@ -159,11 +159,11 @@ def _trial_starts(columns: Sequence[Column]) -> tuple[list[Column], _Starts]:
     for position, column in enumerate(columns):
         if trial_tables.numbers_trials(column.name):
             rows = np.union1d(rows, trial_tables.changes(column.values))
-        elif not (column.numeric and is_clock(column.name)):
-            continue
-        elif len(found := trial_tables.restarts(column.values)):
-            restarted, baseline = found, trial_tables.rows_before_zero(column.values, found)
-            steady[position] = Column(column.name, trial_tables.running_on(column.values, found))
+        elif column.numeric and is_clock(column.name):
+            clock = trial_tables.filled(column.values)
+            if len(found := trial_tables.restarts(clock)):
+                restarted, baseline = found, trial_tables.rows_before_zero(clock, found)
+                steady[position] = Column(column.name, trial_tables.running_on(clock, found))
     return steady, _Starts(np.union1d(rows, restarted), restarted, baseline)
 
 
@@ -174,7 +174,7 @@ def _with_restarts(
     assert timing.times is not None and timing.gaps is not None  # noqa: PT018
     gaps = np.column_stack([starts.restarts, starts.restarts])
     notes = timing.notes
-    if len(rows) and np.isin(rows, [0, *starts.restarts]).all():
+    if len(rows) and trial_tables.mostly_among(rows, starts.restarts):
         rows = rows + starts.baseline
         longest = np.diff([0, *starts.restarts, n_rows]).max() - starts.baseline
         window = WINDOWS[settings.paradigm] if settings.window == AUTO else settings.window

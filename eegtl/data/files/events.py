@@ -12,6 +12,7 @@ import numpy as np
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.files.paths import suffix
 from eegtl.data.files.table import Cells, clean_cell, column_name, is_missing, is_number, read_cells
+from eegtl.data.files.trial_tables import mostly_among
 from eegtl.data.markers import json_values, marker_parts, match_markers, match_usual_markers
 from eegtl.data.names import as_text, listing
 from eegtl.data.recording import Recording
@@ -62,7 +63,7 @@ def column_events(
 ) -> Events:
     """A marker starts where its value does, whether it fills one row or the whole trial.
 
-    If values only ever start at `trial_starts`, each of those rows starts its value anew.
+    If values start at `trial_starts`, each of those rows starts its value anew.
     """
     import pandas as pd
 
@@ -84,7 +85,7 @@ def column_events(
         rows = steps(column, idle=0)
         found = column[rows]
     before = names[np.where(rows > 0, column[rows - 1], 0)].tolist()
-    if trial_starts is not None and np.isin(rows[rows > 0], trial_starts).all():
+    if trial_starts is not None and len(trial_starts) and mostly_among(rows, trial_starts):
         rows = np.union1d(rows, trial_starts[column[trial_starts] != 0])
         found, before = column[rows], []
     return _taken_apart((tuple(names[found].tolist()), rows), settings, before)

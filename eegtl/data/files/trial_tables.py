@@ -10,6 +10,7 @@ from eegtl.data.files.table import column_name
 _TRIAL = re.compile(r"(trial|epoch|segment|rep|repetition)s?_?(id|n|no|nr|num|number|idx|index)?")
 # Jitter does not run further back than this many samples.
 _SAMPLES_BACK = 4
+_MOSTLY = 0.75
 
 
 def numbers_trials(name: str) -> bool:
@@ -24,12 +25,27 @@ def changes(values: np.ndarray) -> IntArray:
     return np.flatnonzero(np.diff(pd.factorize(values)[0])) + 1
 
 
+def filled(clock: FloatArray) -> FloatArray:
+    """Return the clock with its few unreadable cells counted on from the nearest row above."""
+    known = np.flatnonzero(np.isfinite(clock))
+    if len(known) == len(clock) or len(known) < _MOSTLY * len(clock):
+        return clock
+    rows = np.arange(len(clock))
+    above = known[np.maximum(np.searchsorted(known, rows, side="right") - 1, 0)]
+    return clock[above] + (rows - above) * np.median(np.diff(clock[known]))
+
+
+def mostly_among(rows: IntArray, trial_starts: IntArray) -> bool:
+    """Tell whether markers start with the trials, apart from a mistyped cell here and there."""
+    return bool(np.isin(rows, [0, *trial_starts]).sum() >= _MOSTLY * len(rows))
+
+
 def restarts(clock: FloatArray) -> IntArray:
     """Return the rows at which a clock starts anew, if it always does so from its first value."""
     ticks = np.diff(clock)
     back = np.flatnonzero(ticks < 0)
     if len(back) and (tick := np.median(ticks)) > 0:
-        to_start = np.abs(clock[back + 1] - clock[0]) < tick
+        to_start = np.abs(clock[back + 1] - clock[0]) < _SAMPLES_BACK * tick
         if to_start.all() and (ticks[back] < -_SAMPLES_BACK * tick).all():
             return back + 1
     return back[:0]
