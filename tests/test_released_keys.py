@@ -32,6 +32,8 @@ from eegtl.training.workspace import Workspace
 # A deliberate change is one line here: the pipeline's name, and why. Its keys must then differ.
 NEW_ROWS = {  # its results changed, so it has a new `revision`
     "ea_spectrogram": "damped and guarded",
+    "recommended_p300": "damped, and finds the delay",
+    "recommended_ssvep": "damped, prewhitened, and falls back on fbcca",
     "recommended_mi": "damped and guarded",
     "recommended_calibrated_mi": "damped and guarded",
 }

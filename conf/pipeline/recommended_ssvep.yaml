@@ -1,3 +1,7 @@
 # flicker_filters, plus a matched filter that starts from the sources and learns from the stream.
 _target_: eegtl.AdaptiveFlicker
+damp: true  # against bursts of noise
+fallback: true  # answer as fbcca does where the sources promise nothing better
 n_harmonics: ${default:AdaptiveFlicker.n_harmonics}
+prewhiten: ${default:AdaptiveFlicker.prewhiten}  # flatten the spectrum first
+harmonic_decay: ${default:AdaptiveFlicker.harmonic_decay}  # harmonic n teaches with the weight n ** -this

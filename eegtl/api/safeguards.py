@@ -12,9 +12,11 @@ from eegtl.methods.base import Method
 from eegtl.methods.damped import Damped
 from eegtl.methods.guarded import Guarded
 from eegtl.methods.rejecting import Rejecting
+from eegtl.methods.ssvep.fallback import FbccaFallback
 
-# From the innermost: the guard must get damped trials, and none that is loud.
-_WRAPPERS = {"guard": Guarded, "damp": Damped}
+# From the innermost: the guard must get damped trials, and none that is loud. The fallback
+# must get the trials as they are, to equal its baseline.
+_WRAPPERS = {"guard": Guarded, "damp": Damped, "fallback": FbccaFallback}
 
 
 def take_safeguards(settings: dict[str, Any]) -> list[str]:

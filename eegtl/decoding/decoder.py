@@ -16,6 +16,7 @@ from eegtl.data.inputs import as_trials, own_labels
 from eegtl.data.names import listing
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.decoding.folder import read_folder, write_folder
+from eegtl.decoding.remarks import delay_remark
 from eegtl.decoding.repair import ChannelRepair, Repaired
 from eegtl.decoding.storage import decode, encode
 from eegtl.decoding.stream import Stream
@@ -195,7 +196,19 @@ class Decoder:
         method = copy.deepcopy(self.method)
         method.calibrate(visible_calibration(method, matched))
         self.method, self.repair, self.calibrated = method, repair, True
+        if remark := delay_remark(self.diagnostics(), only_if_clear=True):
+            warnings.warn(remark, stacklevel=2)
         return self
+
+    def diagnostics(self) -> dict[str, float | str]:
+        """Return what the pipeline has found out about the person, such as a P300's `delay_ms`.
+
+        Returns
+        -------
+        dict
+            As in a run's diagnostics.csv. It is empty before the first calibration or trial.
+        """
+        return self.method.diagnostics() if self.calibrated else {}
 
     def predict_proba(
         self, trials: Any, *, ch_names: Sequence[str] | None = None, sfreq: float | None = None

@@ -11,6 +11,7 @@ import pandas as pd
 from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.trials import Trials
 from eegtl.decoding.decoder import Decoder
+from eegtl.decoding.remarks import delay_remark
 from eegtl.errors import EegtlError
 from eegtl.evaluation.metrics import scores
 from eegtl.evaluation.speller import WANTED_ACCURACY, Spelled, is_speller, spell
@@ -76,6 +77,8 @@ def decode_recording(
         if decoder.loud.any():
             flagged = ", ".join(map(str, table["trial"][decoder.loud]))
             lines.append(f"Loud, and so damped and not learnt from: trials {flagged}.")
+    if remark := delay_remark(decoder.diagnostics()):
+        lines.append(remark)
     if is_speller(test):
         kept = np.flatnonzero(decided)
         lines.append(f"Text: {spell(test[kept], probabilities[kept, 1])}")

@@ -1,17 +1,21 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
+from scipy.stats import chisquare
 
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.decoding import storage
 from eegtl.errors import EegtlError
 from eegtl.methods.ssvep.adaptive import AdaptiveFlicker
 from eegtl.methods.ssvep.evidence import FlickerEvidence
+from eegtl.methods.ssvep.fallback import FbccaFallback, lead
 from eegtl.methods.ssvep.fbcca import FilterBankCCA, squared_correlations
 from eegtl.methods.ssvep.spectra import line_spectra
 from eegtl.training.workspace import Workspace
+from tests.support import make_pipeline
 
 
 def person(seed, frequencies=(9, 12, 15), rest=True, n_chans=6, amplitude=0.3, locked=False):
@@ -180,3 +184,71 @@ def test_the_stream_teaches_a_pattern_that_no_source_has(adaptive_and_fixed, str
     right = adaptive.predict_proba(test.unlabelled()).argmax(axis=1) == test.y
     assert right.mean() > accuracy(fixed, test[:0], test) + 0.1
     assert min(right[test.y == label].mean() for label in range(4)) > 0.6
+
+
+def test_the_lead_is_mcnemars_statistic_over_the_trials_that_were_answered():
+    y = np.zeros(20, int)
+    ours = np.r_[np.zeros(9), 1, np.zeros(4), np.ones(3), -np.ones(3)]
+    theirs = np.r_[np.ones(9), 0, np.zeros(4), np.ones(3), np.zeros(3)]
+    assert lead(ours, theirs, y) ** 2 == pytest.approx(chisquare([9, 1]).statistic)
+    assert lead(ours, theirs, y) > 0 > lead(theirs[:17], ours[:17], y[:17])
+    assert lead(y, y, y) == 0
+
+
+def recommended():
+    return make_pipeline("recommended", "ssvep").method
+
+
+def test_the_fallback_is_refused_for_other_methods():
+    with pytest.raises(EegtlError, match="fallback is for"):
+        FbccaFallback(method=FilterBankCCA())
+
+
+def one_channel(seed, frequencies=(9, 12), **options):
+    return person(seed, frequencies, rest=False, n_chans=1, **options)
+
+
+def test_with_one_channel_and_nothing_to_gain_it_answers_as_fbcca_does():
+    *sources, target = map(one_channel, range(4))
+    target = replace(target, X=target.X * np.where(np.arange(32) == 20, 50, 1)[:, None, None])
+    method, fbcca = fitted(sources, recommended), fitted(sources, FilterBankCCA)
+    method.calibrate(target[:0])
+    np.testing.assert_array_equal(method.predict_proba(target), fbcca.predict_proba(target))
+    assert np.flatnonzero(method.loud_trials()).tolist() == [20]
+    assert method.diagnostics()["uses_fbcca"] == 1
+
+
+def test_with_one_channel_it_uses_a_phase_that_the_sources_prove_useful():
+    *sources, target = (one_channel(s, (10, 10.01), amplitude=0.6, locked=True) for s in range(4))
+    method = fitted(sources, recommended)
+    assert accuracy(method, target[:16], target[16:]) > 0.85
+    assert method.diagnostics()["uses_fbcca"] == 0
+    method.calibrate(target[:0])
+    assert method.diagnostics()["uses_fbcca"] == 1
+
+
+def test_with_several_channels_it_falls_back_only_where_fbcca_is_better():
+    def fourth_harmonic(seed):
+        trials = person(seed, (36, 44, 52), amplitude=0.8)
+        info = replace(trials.info, classes=("9", "11", "13", "rest"), frequencies=(9, 11, 13))
+        return replace(trials, info=info)
+
+    *sources, target = map(fourth_harmonic, range(3))
+    method, usual = fitted(sources, recommended), fitted([on_channel(0, 0)], recommended)
+    assert accuracy(method, target[:0], target) > 0.9
+    usual.calibrate(on_channel(0, 5)[:0])
+    assert (method.diagnostics()["uses_fbcca"], usual.diagnostics()["uses_fbcca"]) == (1, 0)
+
+
+def test_prewhitening_keeps_a_slow_drift_out_of_the_lines():
+    def drifting(seed):
+        trials = person(seed, amplitude=0.6)
+        slopes = np.random.default_rng(seed).normal(size=(len(trials), 6, 1))
+        return replace(trials, X=trials.X + 3000 * slopes * np.linspace(-1, 1, 256))
+
+    *sources, target = map(drifting, range(3))
+    scores = {}
+    for prewhiten in (True, False):
+        method = fitted(sources, partial(AdaptiveFlicker, prewhiten=prewhiten))
+        scores[prewhiten] = accuracy(method, target[:0], target)
+    assert scores[True] > scores[False] + 0.1

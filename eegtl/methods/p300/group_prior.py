@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import expit, logit, softmax
+from scipy.linalg import cho_factor, cho_solve
 
 from eegtl.alignment.spd import whitener
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials, by_subject
-from eegtl.errors import check_count, check_number
+from eegtl.errors import EegtlError, check_count, check_number
 from eegtl.methods.base import Access, Method, check_erp
 from eegtl.methods.linear import LinearClassifier
 from eegtl.methods.memo import memoised
 from eegtl.methods.p300.baselines import ShrinkageLDA
+from eegtl.methods.p300.beliefs import (
+    allowing_for_inattention,
+    row_and_column_beliefs,
+    single_flash_beliefs,
+)
+from eegtl.methods.p300.delay import Delays, candidate_shifts, delayed, with_unseen_bins_neutral
 from eegtl.methods.p300.waveform import Moments, Reduction, artefact_weights, flatten
 from eegtl.training.workspace import Workspace
 
@@ -28,8 +34,11 @@ _BASELINE_TRIALS = 20
 # The prior variance of a response in directions that no source shows, relative to one trial's
 # noise and for a single source subject. It falls as the group grows.
 _UNSEEN_VARIANCE = 0.02
-# Hesitant labels leave part of the response in the noise covariance, and LDA then suppresses it.
-_SHARPENING = 1.5
+# In seconds. Without labels or a grid, a delay looks like one that is a whole flash longer. No
+# speller flashes much more than ten times a second, so such flashes may move it by less than that.
+_UNAMBIGUOUS_DELAY = 0.09
+# Each moment of a stream lies in the windows of several flashes, and must not count so often.
+_INDEPENDENT_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +204,10 @@ class SelfTrainingPrior(Method):
     A finished block joins the statistics with the classifier's own beliefs as labels. Each flash
     is still scored by its own signal alone, so a speller can add the scores up.
 
+    Screens and wireless links delay the response, differently in each lab. So there is one such
+    prior for each delay, and the response is averaged over them. A delay counts by how well it
+    predicted the calibration, and then each block of the stream.
+
     Parameters
     ----------
     spread : float
@@ -203,6 +216,11 @@ class SelfTrainingPrior(Method):
         The trials that the sources' noise covariance is worth, per feature.
     block : int
         Trials between refits where the stream has no characters.
+    max_delay : float
+        The seconds by which responses may come later or earlier than the sources'. 0 allows none.
+    attention : float
+        The prior probability that the person attends to a block, so that it holds targets at all.
+        It applies after a labelled calibration. Before, a poor fit would pass for inattention.
 
     Examples
     --------
@@ -213,21 +231,41 @@ class SelfTrainingPrior(Method):
     spread: float = 0.5
     n0_per_feature: float = 7.0
     block: int = 120
+    max_delay: float = 0.2
+    attention: float = 0.9
 
     stored_fields = (
         "reduction_",
         "group_",
+        "prior_delays_",
+        "delays_",
+        "attention_",
         "moments_",
         "pending_",
         "stimuli_",
         "character_",
         "classifier_",
+        "by_delay_",
     )
+    added_fields: ClassVar[dict[str, Any]] = {"max_delay": 0.0, "attention": 1.0, "attention_": 1.0}
 
     def __post_init__(self) -> None:
         check_number("spread", self.spread)
         check_number("n0_per_feature", self.n0_per_feature)
         check_count("block", self.block)
+        check_number("max_delay", self.max_delay, zero=True)
+        if self.max_delay > 1:
+            raise EegtlError(f"max_delay is in seconds, and at most 1, not {self.max_delay}.")
+        check_number("attention", self.attention)
+        if self.attention > 1:
+            raise EegtlError(f"attention is a probability, so at most 1, not {self.attention}.")
+
+    def check_restored(self) -> None:
+        """Give a decoder from before `max_delay` its one delay of zero."""
+        if hasattr(self, "group_") and not hasattr(self, "prior_delays_"):
+            self.prior_delays_ = Delays.prior(np.zeros(1), self.group_.means[None])
+            if hasattr(self, "classifier_"):
+                self.delays_, self.by_delay_ = self.prior_delays_, [self.classifier_]
 
     @property
     def target_access(self) -> Access:
@@ -242,6 +280,7 @@ class SelfTrainingPrior(Method):
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
         self.reduction_ = Reduction.fit([source.X for source in sources], sources[0].info.sfreq)
         self.group_ = SourceStatistics.of(sources, self.reduction_)
+        self.prior_delays_ = self._prior_delays(sources)
 
     def calibrate(self, trials: Trials) -> None:
         known = trials if trials.y is not None else replace(trials[:0], y=np.zeros(0, int))
@@ -249,6 +288,8 @@ class SelfTrainingPrior(Method):
         self.pending_: list[FloatArray] = []
         self.stimuli_: list[int] = []
         self.character_: int | None = None
+        self.attention_ = self.attention if self.moments_.counts.all() else 1.0
+        self.delays_ = self._calibrated_delays().plausible()
         self._refit(self.moments_)
         if trials.y is None:
             self.predict_proba(trials)
@@ -269,41 +310,105 @@ class SelfTrainingPrior(Method):
             self.character_ = character
         return probabilities
 
+    def diagnostics(self) -> dict[str, float | str]:
+        if not self.max_delay:
+            return {}
+        return {
+            "delay_ms": round(1000 * self.delays_.mean),
+            "delay_sd_ms": round(1000 * self.delays_.deviation),
+        }
+
+    def source_networks(self) -> list[Any]:
+        """These are large and never change, so copies can share them as they would a network."""
+        return [vars(self)[name] for name in ("group_", "prior_delays_") if name in vars(self)]
+
+    def _prior_delays(self, sources: Sequence[Trials]) -> Delays:
+        sfreq, n_times = sources[0].info.sfreq, sources[0].X.shape[2]
+        # At least half of the window must stay in view.
+        shifts = candidate_shifts(min(self.max_delay, n_times // 2 / sfreq), sfreq)
+        subjects = by_subject(sources).values()
+        means = np.stack([_delayed_means(each, self.reduction_, shifts) for each in subjects], 1)
+        for i, shift in enumerate(shifts):
+            means[i] = with_unseen_bins_neutral(means[i], shift / n_times, self.group_.covariance)
+        return Delays.prior(np.array(shifts) / sfreq, means)
+
+    def _calibrated_delays(self) -> Delays:
+        """Weigh each delay by how well the sources, delayed so, predict the labelled response."""
+        _, own, covariance = self._aligned(self.moments_)
+        posteriors = [self._response(means, own, covariance) for means in self.prior_delays_.means]
+        return self.prior_delays_.given(np.array([likelihood for _, likelihood in posteriors]))
+
     def _learn_from_pending(self, grid: tuple[str, ...]) -> None:
         waveforms = np.stack(self.pending_)
         weights = artefact_weights(waveforms)
         if self.moments_.n == 0:
             # So far the sources' EA reference has stood in, and even the unit may be another.
             self._refit(Moments.of(waveforms, np.outer(weights, self.group_.shares)), labels=False)
-        logits = flatten(waveforms) @ self.classifier_.weights + self.classifier_.bias
-        evidence = weights * (logits[:, 1] - logits[:, 0])
+        logits = np.stack([flatten(waveforms) @ lda.weights + lda.bias for lda in self.by_delay_])
+        evidence = weights * (logits[..., 1] - logits[..., 0])
         if self.character_ is None:
-            belief = expit(_SHARPENING * (evidence + logit(self.group_.shares[1])))
+            beliefs, log_likelihoods = single_flash_beliefs(evidence, self.group_.shares[1])
         else:
-            belief = _row_and_column_belief(evidence, self.stimuli_, grid)
+            beliefs, log_likelihoods = row_and_column_beliefs(evidence, self.stimuli_, grid)
+        log_likelihoods *= _INDEPENDENT_SHARE
+        beliefs, log_likelihoods = allowing_for_inattention(
+            beliefs, log_likelihoods, self.attention_
+        )
+        if self.character_ is None:
+            log_likelihoods[self.delays_.distance_from_likeliest() > _UNAMBIGUOUS_DELAY] = -np.inf
+        delays = self.delays_.given(log_likelihoods)
+        belief = np.clip(delays.probabilities @ beliefs, 0, 1)
+        self.delays_ = delays.plausible()
         self.moments_ += Moments.of(waveforms, weights[:, None] * np.c_[1 - belief, belief])
         self.pending_, self.stimuli_ = [], []
         self._refit(self.moments_)
 
     def _refit(self, moments: Moments, labels: bool = True) -> None:
-        group = self.group_
-        matrix = group.whitener(moments)
-        own = moments.filtered(matrix)
-        covariance = group.blended_covariance(own, self.n0_per_feature * len(group.covariance))
-        baseline, target = group.means.mean(axis=0)
-        response = target - baseline
-        if labels and own.counts.min() > 1e-6:
-            prior = self._response_covariance()
-            noise = covariance * np.sum(1 / own.counts)
-            surprise = (own.means[1] - own.means[0] - response).ravel()
-            response += (prior @ np.linalg.solve(prior + noise, surprise)).reshape(response.shape)
-        unexplained = own.sums.sum(axis=0) - own.counts[1] * response
-        baseline = (unexplained + _BASELINE_TRIALS * baseline) / (own.n + _BASELINE_TRIALS)
-        means = np.stack([baseline, baseline + response])
-        self.classifier_ = discriminant(means, covariance, matrix)
+        """Set the LDA of each delay, and the one that decides: that of their average means."""
+        matrix, own, covariance = self._aligned(moments)
+        class_means = []
+        for means in self.delays_.means:
+            baseline, target = means.mean(axis=0)
+            response = self._response(means, own, covariance)[0] if labels else target - baseline
+            unexplained = own.sums.sum(axis=0) - own.counts[1] * response
+            baseline = (unexplained + _BASELINE_TRIALS * baseline) / (own.n + _BASELINE_TRIALS)
+            class_means.append([baseline, baseline + response])
+        average = np.tensordot(self.delays_.probabilities, class_means, 1)
+        self.classifier_ = discriminant(average, covariance, matrix)
+        # All delays share the covariance, so one LDA of all their classes solves for them at once.
+        joint = discriminant(np.concatenate(class_means), covariance, matrix)
+        pairs = np.arange(len(joint.bias)).reshape(-1, 2)
+        self.by_delay_ = [LinearClassifier(joint.weights[:, two], joint.bias[two]) for two in pairs]
 
-    def _response_covariance(self) -> FloatArray:
-        responses = self.group_.means[:, 1] - self.group_.means[:, 0]
+    def _aligned(self, moments: Moments) -> tuple[FloatArray, Moments, FloatArray]:
+        """Return the target's EA matrix, its aligned moments, and the covariance of its noise."""
+        matrix = self.group_.whitener(moments)
+        own = moments.filtered(matrix)
+        n0 = self.n0_per_feature * len(self.group_.covariance)
+        return matrix, own, self.group_.blended_covariance(own, n0)
+
+    def _response(
+        self, means: FloatArray, own: Moments, covariance: FloatArray
+    ) -> tuple[FloatArray, float]:
+        """Return the response's posterior mean, and the log likelihood of the observed one.
+
+        With the prior N(m, K), and the observed response r in noise N(0, C / n_0 + C / n_1) =
+        N(0, S), these are m + K (K + S)^-1 (r - m) and log N(r; m, K + S), less a constant
+        (Bishop 2006, Pattern Recognition and Machine Learning, eq. 2.115 and 2.116).
+        """
+        responses = means[:, 1] - means[:, 0]
+        expected = responses.mean(axis=0)
+        if own.counts.min() <= 1e-6:
+            return expected, 0.0
+        prior = self._response_covariance(responses)
+        noise = covariance * np.sum(1 / own.counts)
+        surprise = (own.means[1] - own.means[0] - expected).ravel()
+        cholesky = cho_factor(prior + noise)
+        weighted = cho_solve(cholesky, surprise)
+        log_likelihood = -surprise @ weighted / 2 - np.log(np.diag(cholesky[0])).sum()
+        return expected + (prior @ weighted).reshape(expected.shape), float(log_likelihood)
+
+    def _response_covariance(self, responses: FloatArray) -> FloatArray:
         mean = responses.mean(axis=0, keepdims=True)
         # The mean counts as one more deviation: people differ in amplitude, however few we know.
         deviations = np.concatenate([responses - mean, mean])
@@ -314,10 +419,21 @@ class SelfTrainingPrior(Method):
         return np.kron(scale * spatial, temporal) + unseen
 
 
-def _row_and_column_belief(
-    evidence: FloatArray, stimuli: Sequence[int], grid: tuple[str, ...]
+@memoised(128)
+def _delayed_means(
+    sessions: list[Trials], reduction: Reduction, shifts: tuple[int, ...]
 ) -> FloatArray:
-    """Return each flash's chance of being a target, given that one row and one column are."""
-    index = np.array(stimuli) - 1
-    totals = np.bincount(index, evidence, minlength=len(grid) + max(map(len, grid)))
-    return np.concatenate([softmax(part) for part in np.split(totals, [len(grid)])])[index]
+    """Return a subject's aligned class means, shape (n_delays, n_classes, n_chans, n_bins).
+
+    They are delayed before they are binned, as a bin is longer than the step between delays.
+    """
+    sums, counts = [], []
+    for session in sessions:
+        waveforms = reduction(session.X)
+        membership = np.eye(2)[session.labels] * artefact_weights(waveforms)[:, None]
+        own = Moments.of(waveforms, membership)
+        matrix = whitener(own.spatial_products / max(own.n, 1))
+        unbinned = np.einsum("nk,nct->kct", membership, session.X)
+        sums.append([matrix @ reduction(delayed(unbinned, shift)) for shift in shifts])
+        counts.append(own.counts)
+    return np.sum(sums, axis=0) / np.sum(counts, axis=0).clip(min=1e-12)[:, None, None]

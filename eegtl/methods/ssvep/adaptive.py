@@ -1,15 +1,16 @@
 """SSVEP that starts from the sources' spatial pattern and goes on learning from the stream."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from eegtl.alignment.spd import matrix_function
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials
+from eegtl.errors import check_number
 from eegtl.methods.base import Access
 from eegtl.methods.ssvep.evidence import FlickerEvidence
 from eegtl.methods.ssvep.spectra import Spectra, contrast
@@ -88,12 +89,13 @@ class ResponseTracker:
         matched += _PRIOR_TRIALS * seen.power / len(prior)
         return np.hstack([contrast(p[..., 0], p[..., 1:].mean(-1)) for p in (seen.power, matched)])
 
-    def learn(self, seen: Observation, attended: FloatArray) -> None:
+    def learn(self, seen: Observation, attended: FloatArray, harmonic_decay: float) -> None:
         """Add what the lines hold beyond their neighbours, by each frequency's probability."""
         _, n_harmonics, n_bins, n_chans = seen.spectra.shape
         level = seen.power[..., 0] + seen.power[..., 1:].mean(axis=-1) + _TINY
         line_less_neighbours = np.r_[1, np.full(n_bins - 1, -1 / (n_bins - 1))]
-        weights = np.outer(attended[:, None] / (n_harmonics * level), line_less_neighbours)
+        shares = np.arange(1.0, n_harmonics + 1) ** -harmonic_decay
+        weights = np.outer(np.outer(attended, shares / shares.sum()) / level, line_less_neighbours)
         rows = seen.spectra.reshape(-1, n_chans)
         # Rest shows no pattern, so it must not erase the one that is known.
         kept = _MEMORY ** attended.sum() * self.pattern
@@ -112,27 +114,48 @@ class AdaptiveFlicker(FlickerEvidence):
     ----------
     n_harmonics : int
         The multiples of each frequency that count, the frequency itself included.
+    prewhiten : bool
+        Take the differences of successive samples. That flattens EEG's falling spectrum, so that
+        slow waves neither leak into the lines nor rule the estimate of the noise.
+    harmonic_decay : float
+        Harmonic n teaches the pattern with the weight ``n ** -harmonic_decay``, as the higher ones
+        are mostly weaker.
 
     Examples
     --------
-    >>> method = eegtl.AdaptiveFlicker(n_harmonics=3)
-    >>> eegtl.run(pipelines={"three": method}, overrides={"paradigm": "ssvep", "calibration": 0})
+    >>> method = eegtl.AdaptiveFlicker(n_harmonics=4)
+    >>> eegtl.run(pipelines={"four": method}, overrides={"paradigm": "ssvep", "calibration": 0})
     """
 
+    n_harmonics: int = 3
+    prewhiten: bool = True
+    harmonic_decay: float = 1.0
+
     stored_fields = ("ch_names_", "source_pattern_", "tracker_")
+    added_fields: ClassVar[dict[str, Any]] = {"prewhiten": False, "harmonic_decay": 0.0}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("harmonic_decay", self.harmonic_decay, zero=True)
 
     @property
     def target_access(self) -> Access:
         return Access.STREAM_LABELLED
 
     def fit(self, sources: Sequence[Trials], workspace: Workspace) -> None:
-        super().fit(sources[:: ceil(sum(map(len, sources)) / _SOURCE_TRIALS)], workspace)
+        step = ceil(sum(map(len, sources)) / _SOURCE_TRIALS)
+        super().fit([self._prewhitened(source) for source in sources[::step]], workspace)
+        answers = [np.full((2, len(source)), -1) for source in sources]
+        answers[::step] = self.rehearsal_
+        self.rehearsal_ = answers
 
     def calibrate(self, trials: Trials) -> None:
+        trials = self._prewhitened(trials)
         super().calibrate(trials)
         self.tracker_ = self._calibrated(trials, self.source_pattern_)
 
     def predict_proba(self, trials: Trials) -> FloatArray:
+        trials = self._prewhitened(trials)
         spectra, tracker = self._spectra(trials), self.tracker_
         fixed, weights = self._evidence(trials.X, spectra)
         of_classes = self._attended(np.arange(len(self.attended_)))
@@ -141,8 +164,13 @@ class AdaptiveFlicker(FlickerEvidence):
             seen = tracker.observe(x, spectra[i])
             evidence = np.hstack([fixed[i], tracker.evidence(seen)])
             probabilities[i] = self._probabilities(evidence[None], weights)[0]
-            tracker.learn(seen, probabilities[i] @ of_classes)
+            tracker.learn(seen, probabilities[i] @ of_classes, self.harmonic_decay)
         return probabilities
+
+    def _prewhitened(self, trials: Trials) -> Trials:
+        if not self.prewhiten:
+            return trials
+        return replace(trials, X=np.diff(trials.X, axis=2, prepend=trials.X[..., :1]))
 
     def _rehearse(self, sources: Sequence[Trials]) -> list[FloatArray]:
         """Learn the sources' pattern, and follow each source from that of the other subjects."""
@@ -176,7 +204,7 @@ class AdaptiveFlicker(FlickerEvidence):
         labelled = zip(trials.X, self._spectra(trials), self._attended(trials.labels), strict=True)
         for x, spectra, attended in labelled:
             yield (seen := tracker.observe(x, spectra))
-            tracker.learn(seen, attended)
+            tracker.learn(seen, attended, self.harmonic_decay)
 
     def _attended(self, y: IntArray) -> FloatArray:
         """Return shape (n_trials, n_frequencies), with a 1 at each class's frequency, if any."""

@@ -31,6 +31,12 @@ class FlickerEvidence(FrequencyMethod):
     ----------
     n_harmonics : int
         The multiples of each frequency that count, the frequency itself included.
+
+    Attributes
+    ----------
+    rehearsal_ : list of arrays, shape (2, n_trials)
+        For each source, the classes that it was given as a new person, without calibration and
+        with it. -1 is no answer.
     """
 
     n_harmonics: int = 2
@@ -40,6 +46,7 @@ class FlickerEvidence(FrequencyMethod):
         "plain_weights_",
         "weights_",
         "filters_",
+        "rehearsal_",
     )
 
     def __post_init__(self) -> None:
@@ -58,19 +65,28 @@ class FlickerEvidence(FrequencyMethod):
         y = np.concatenate([source.labels for source in sources])
         self._match_classes(sources[0].info, plain, y)
         further = self._rehearse(sources)
-        self.plain_weights_ = self._fit_weights(np.dstack([plain, np.concatenate(further)]), y)
-        calibrated, labels = [], []
+        evidence = np.dstack([plain, np.concatenate(further)])
+        self.plain_weights_ = self._fit_weights(evidence, y)
+        uncalibrated = self._probabilities(evidence, self.plain_weights_).argmax(axis=1)
+
+        halves, positions, start = [], [], 0
         for source, more in zip(sources, further, strict=True):
             spectra = self._spectra(source)
             # Each half of a source plays the calibration for the other half.
             order = np.argsort(source.labels, kind="stable")
             for one, other in ((order[::2], order[1::2]), (order[1::2], order[::2])):
                 if filters := self._filters(spectra[one], source.labels[one]):
-                    calibrated.append(np.dstack([filters.evidence(spectra[other]), more[other]]))
-                    labels.append(source.labels[other])
+                    halves.append(np.dstack([filters.evidence(spectra[other]), more[other]]))
+                    positions.append(start + other)
+            start += len(source)
         self.weights_ = None
-        if calibrated:
-            self.weights_ = self._fit_weights(np.concatenate(calibrated), np.concatenate(labels))
+        calibrated = np.full(len(y), -1)
+        if halves:
+            evidence, tested = np.concatenate(halves), np.concatenate(positions)
+            self.weights_ = self._fit_weights(evidence, y[tested])
+            calibrated[tested] = self._probabilities(evidence, self.weights_).argmax(axis=1)
+        ends = np.cumsum([len(source) for source in sources])
+        self.rehearsal_ = np.split(np.stack([uncalibrated, calibrated]), ends[:-1], axis=1)
 
     def calibrate(self, trials: Trials) -> None:
         self.filters_ = None

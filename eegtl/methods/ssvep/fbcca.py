@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from eegtl.alignment.encoding import check_trials
-from eegtl.arrays import FloatArray
+from eegtl.arrays import FloatArray, IntArray
 from eegtl.data.trials import Trials
 from eegtl.errors import check_count
 from eegtl.methods.base import Access
@@ -61,6 +61,12 @@ class FilterBankCCA(FrequencyMethod):
     def predict_proba(self, trials: Trials) -> FloatArray:
         evidence = _evidence(trials, self.frequencies_, self.n_bands_, self.n_harmonics)
         return self._probabilities(evidence[..., -1:], self.weights_)
+
+    def source_answers(self, source: Trials) -> IntArray:
+        """Return the classes that it gives a source's trials, from the work that `fit` has done."""
+        evidence = _source_evidence(source, self.frequencies_, self.n_bands, self.n_harmonics)
+        chosen = evidence[..., self.n_bands_ - 1, None]
+        return self._probabilities(chosen, self.weights_).argmax(axis=1)
 
     def diagnostics(self) -> dict[str, float | str]:
         return {"n_bands": self.n_bands_}
