@@ -1,11 +1,16 @@
 """The cores and memory that a run may use: the machine's, within a cgroup's or SLURM's limits."""
 
+import ctypes
 import math
+import mmap
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import psutil
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -45,6 +50,23 @@ def free_memory() -> int:
                     free += _statistic(folder / "memory.stat", prefix + cached)
                 limits.append(free)
     return max(0, min(limits))
+
+
+def read_ahead(array: np.ndarray) -> None:
+    """Have the system start to read an array that is mapped from a file. This does not wait."""
+    if (advise := _memory_advice()) and array.flags.c_contiguous:
+        address = array.ctypes.data
+        into_page = address % mmap.PAGESIZE
+        advise(address - into_page, array.nbytes + into_page, mmap.MADV_WILLNEED)
+
+
+@cache
+def _memory_advice() -> Any:
+    if not hasattr(mmap, "MADV_WILLNEED"):  # Windows
+        return None
+    advise = ctypes.CDLL(None).madvise
+    advise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    return advise
 
 
 def _slurm(name: str) -> int:

@@ -9,6 +9,7 @@ validation: ${default:TrainingSettings.validation}  # the share of source trials
 precision: ${default:TrainingSettings.precision}  # or bfloat16, which changes the numbers
 accelerator: ${default:TrainingSettings.accelerator}  # or cpu, gpu, cuda, mps
 checkpoint_seconds: ${default:TrainingSettings.checkpoint_seconds}
+in_memory: ${default:TrainingSettings.in_memory}  # false draws batches from the cache on disk; auto, if memory is short
 
 # Each of these takes a `_target_` mapping, or a list of them: see docs/training.md.
 objective: null  # the cross-entropy

@@ -15,7 +15,7 @@ from eegtl.evaluation.study import Study, Work
 from eegtl.evaluation.worker import check_batches, run_batch
 from eegtl.machine import free_memory, usable_cores
 from eegtl.registry import NETWORK_PRESETS
-from eegtl.training.aligned_sources import AlignedSource, kept_in_memory
+from eegtl.training.aligned_sources import AlignedSource, keeps_in_memory, kept_in_memory
 
 _MERGE_SECONDS = 60.0
 # What a worker needs apart from the trials, with and without libraries of its own.
@@ -65,7 +65,7 @@ def run_study(study: Study, out: Path, jobs: int | None = 1) -> list[str]:
                 shared: list[AlignedSource] = []
                 if n_jobs > 1 and can_fork():
                     _load_for_workers(study, batches)
-                    shared = _worth_sharing(batches, n_jobs)
+                    shared = _worth_sharing(batches, n_jobs, _in_memory(study))
                 shares = _spread_last_round(batches, n_jobs)
                 tasks = [partial(run_batch, each, folder, study.predictions) for each in shares]
                 with kept_in_memory(shared):
@@ -112,7 +112,11 @@ def _load_for_workers(study: Study, batches: list[Batch]) -> None:
         load_kernels()
 
 
-def _worth_sharing(batches: list[Batch], n_jobs: int) -> list[AlignedSource]:
+def _in_memory(study: Study) -> bool | str:
+    return study.config.get("trainer", {}).get("in_memory", "auto")
+
+
+def _worth_sharing(batches: list[Batch], n_jobs: int, in_memory: bool | str) -> list[AlignedSource]:
     """Return the trainings' aligned sources, unless the workers' own copies take less memory."""
     trainings: list[set[AlignedSource]] = []
     for work in (work for batch in batches for work in batch.values()):
@@ -126,6 +130,8 @@ def _worth_sharing(batches: list[Batch], n_jobs: int) -> list[AlignedSource]:
         return sum(source.trials.X.nbytes for source in sources)
 
     every = set().union(*trainings)
+    if not keeps_in_memory(in_memory, every):
+        return []
     return [*every] if size(every) < n_jobs * max(map(size, trainings), default=0) else []
 
 
@@ -133,7 +139,8 @@ def _affordable_jobs(study: Study) -> int:
     """One process per core beats threads at these sizes, as long as memory lasts."""
     sources = (source.session for fold in study.folds for source in fold.sources)
     data = sum(trials.X.nbytes for trials in {*study.dataset, *sources})
-    per_job = (_FORKED_BYTES if can_fork() else _SPAWNED_BYTES) + 3 * data
+    n_copies = 1 if _in_memory(study) is False else 3  # other methods than networks need some too
+    per_job = (_FORKED_BYTES if can_fork() else _SPAWNED_BYTES) + n_copies * data
     return max(1, min(usable_cores(), free_memory() // per_job))
 
 

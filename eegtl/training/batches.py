@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from eegtl.arrays import FloatArray, IntArray
 from eegtl.errors import EegtlError, check_count, check_number
 from eegtl.networks.tensors import as_tensor
+from eegtl.training.aligned_sources import AlignedOnDemand
 from eegtl.training.augmentations import Augmentation, augmented, build_augmentations
 from eegtl.training.devices import fits_on, send
 from eegtl.training.sampling import balanced_batches, draw_validation
@@ -103,6 +104,23 @@ class Rows(list[Tensor]):
         return self if device == self.device else torch.stack(self).to(device)
 
 
+class OnDisk(AlignedOnDemand):
+    """Trials that are read and aligned when a batch is drawn, and act as one tensor."""
+
+    device = torch.device("cpu")
+
+    def index_select(self, dim: int, index: Tensor) -> Tensor:
+        batch = torch.empty(len(index), *self.trials[0][0].shape, dtype=torch.float32)
+        self.fill(batch.numpy(), index.numpy())
+        return batch
+
+
+# Whatever has a row for each example.
+Examples: TypeAlias = Tensor | Rows | OnDisk
+# The rows of a batch: of the sources, and of the target.
+Draw: TypeAlias = tuple[Tensor, Tensor | None]
+
+
 class ArrayDataModule(LightningDataModule):
     """Labelled examples held in memory, a stratified share of them for validation.
 
@@ -157,8 +175,8 @@ class ArrayDataModule(LightningDataModule):
         self.val_index = torch.from_numpy(np.flatnonzero(held_out))
         self.device = torch.device("cpu")
         # The trials, labels and domains, then the summaries.
-        self.tensors: tuple[Tensor | Rows, ...] = ()
-        self.target_tensors: tuple[Tensor | Rows, ...] = ()
+        self.tensors: tuple[Any, ...] = ()
+        self.target_tensors: tuple[Tensor, ...] = ()
         self._passes = 0
 
     def class_weights(self) -> Tensor | None:
@@ -221,7 +239,7 @@ class ArrayDataModule(LightningDataModule):
         """
         count = self._count(self.val_index)
         parts = self.val_index.tensor_split(count) if count else ()
-        return Batches(count, lambda: map(self._batch, parts))
+        return Batches(count, lambda: self._served([(part, None) for part in parts]))
 
     def _epoch_seed(self, epoch: int) -> int | None:
         """The seed of an epoch's dropout in eegtl's own runs. None goes on from the last epoch."""
@@ -249,7 +267,7 @@ class ArrayDataModule(LightningDataModule):
     def _count(self, index: Tensor, n_processes: int = 1) -> int:
         return ceil(len(index) / (self.batch_size * n_processes))
 
-    def _gather(self) -> Tensor | Rows:
+    def _gather(self) -> Examples:
         """Fill the tensor chunk by chunk, so that the data is never held twice."""
         chunks = map(as_tensor, self.chunks())
         if not self.copy:
@@ -266,6 +284,8 @@ class ArrayDataModule(LightningDataModule):
     def _place(self, device: torch.device) -> None:
         """Serve batches on `device`, and keep all data there if it fits."""
         self.device = device
+        if isinstance(self.tensors[0], OnDisk):
+            return
         size = sum(each.nbytes for each in (*self.tensors, *self.target_tensors))
         # Augmentations stay on the CPU: they wait for a GPU's answers, and some need float64.
         if not self.augmentations and fits_on(device, size):
@@ -286,17 +306,24 @@ class ArrayDataModule(LightningDataModule):
             if hasattr(augmentation, "rng"):
                 augmentation.rng = np.random.RandomState(random.integers(2**31) + rank)
         # All processes draw the same batches, and each takes every n-th.
-        for number, (index, target_index) in enumerate(self._draws(random)):
-            if number % n_processes == rank:
-                yield self._batch(index, target_index, train=True)
+        yield from self._served([*self._draws(random)][rank::n_processes], train=True)
 
-    def _draws(self, random: np.random.Generator) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Yield the rows of each batch: of the sources, and of the target."""
+    def _served(self, draws: Sequence[Draw], train: bool = False) -> Iterator[Batch]:
+        """Yield the batches. While one is in use, the disk fetches the next."""
+        if not self.tensors:
+            self.setup()
+        for number, draw in enumerate(draws, start=1):
+            batch = self._batch(*draw, train)
+            if isinstance(self.tensors[0], OnDisk) and number < len(draws):
+                self.tensors[0].read_ahead(draws[number][0].numpy())
+            yield batch
+
+    def _draws(self, random: np.random.Generator) -> Iterator[Draw]:
         for index in self._source_draws(random):
             target_index = None
             if self.target_tensors:
                 rows = random.permutation(len(self.target_tensors[0]))[: len(index)]
-                target_index = torch.from_numpy(rows)
+                target_index = torch.tensor(rows)
             yield index, target_index
 
     def _source_draws(self, random: np.random.Generator) -> Sequence[Tensor]:
@@ -313,8 +340,6 @@ class ArrayDataModule(LightningDataModule):
     def _batch(
         self, index: Tensor, target_index: Tensor | None = None, train: bool = False
     ) -> Batch:
-        if not self.tensors:
-            self.setup()
         X, y, domains, *summaries = _rows(self.tensors if train else self.tensors[:3], index)
         if train:
             X, y = augmented(X, y, self.augmentations, self.n_classes)
@@ -325,12 +350,12 @@ class ArrayDataModule(LightningDataModule):
         return Batch(X, y, domains, self.n_domains, tuple(summaries), target).to(self.device)
 
 
-def _rows(tensors: Sequence[Tensor | Rows], index: Tensor) -> list[Tensor]:
+def _rows(tensors: Sequence[Examples], index: Tensor) -> list[Tensor]:
     index = send(index, tensors[0].device)
     return [tensor.index_select(0, index) for tensor in tensors]
 
 
-def _summaries(X: Tensor | Rows, prepare: Prepare) -> tuple[Tensor, ...]:
+def _summaries(X: Examples, prepare: Prepare) -> tuple[Tensor, ...]:
     """Return what `prepare` adds to the trials, with a row for each of them."""
     wholes: list[Tensor] = []
     for index in torch.arange(len(X), device=X.device).split(_SUMMARISED_AT_ONCE):

@@ -14,8 +14,9 @@ from eegtl.data.calibration import check_amount, first_trials
 from eegtl.data.trials import Trials
 from eegtl.errors import EegtlError, check_choice
 from eegtl.networks.tensors import as_tensor
-from eegtl.training.aligned_sources import AlignedSource
-from eegtl.training.batches import ArrayDataModule, Batch, Batches
+from eegtl.training.aligned_sources import AlignedSource, keeps_in_memory
+from eegtl.training.batches import ArrayDataModule, Batch, Batches, Examples, OnDisk
+from eegtl.training.settings import check_in_memory
 
 
 class TrialsDataModule(ArrayDataModule):
@@ -51,6 +52,10 @@ class TrialsDataModule(ArrayDataModule):
     augmentations : list
         Each maps `(X, y)` to `(X, y)`, as braindecode's transforms do. It may also be a
         `_target_` mapping, or a mapping with the `name` of one of braindecode's and its keywords.
+    in_memory : True, False or "auto"
+        False keeps no aligned copy of the sources: each batch is read from their own arrays, which
+        `read_dataset` maps from the cache on disk, and aligned as it is drawn. The batches are the
+        same. "auto" does so if the copy would take more than half of the free memory.
 
     Examples
     --------
@@ -74,10 +79,11 @@ class TrialsDataModule(ArrayDataModule):
         validation: float = 0.2,
         seed: int = 0,
         augmentations: Any = (),
+        in_memory: bool | str = "auto",
     ) -> None:
         self.sources, self.targets = _sessions(sources, "sources"), _sessions(target, "target")
         self.alignment, self.reference = alignment, reference
-        self.calibration, self.block = calibration, block
+        self.calibration, self.block, self.in_memory = calibration, block, in_memory
         self._check()
         info = self.sources[0].info
         self._aligned = [AlignedSource(source, alignment, block) for source in self.sources]
@@ -113,6 +119,11 @@ class TrialsDataModule(ArrayDataModule):
         iterable of batches
         """
         return self._in_order(self._test_trials(), None)
+
+    def _gather(self) -> Examples:
+        if keeps_in_memory(self.in_memory, self._aligned):
+            return super()._gather()
+        return OnDisk(self._aligned)
 
     def _source_chunks(self) -> Iterator[FloatArray]:
         for source in self._aligned:
@@ -161,6 +172,7 @@ class TrialsDataModule(ArrayDataModule):
     def _check(self) -> None:
         check_choice("alignment", self.alignment, KINDS)
         check_choice("reference", self.reference, ("calibration", "running", "offline"))
+        check_in_memory("in_memory", self.in_memory)
         check_amount(self.calibration)
         if not self.sources:
             raise EegtlError("sources is empty. Give a list of Trials, one for each session.")

@@ -53,6 +53,7 @@ def trained_network(
             validation=settings.validation,
             seed=seed,
             augmentations=settings.augmentations,
+            in_memory=settings.in_memory,
         )
         data.unlabelled = unlabelled
         title = f"{recipe.short_name}, alignment {alignment}"

@@ -16,7 +16,7 @@ from eegtl.registry import NETWORK_PRESETS, find_network
 from eegtl.training import parts
 
 # These say where and how visibly a training runs, not what it learns.
-INCIDENTAL = ("accelerator", "logger", "checkpoint_seconds")
+INCIDENTAL = ("accelerator", "logger", "checkpoint_seconds", "in_memory")
 _INCIDENTAL_TO_LIGHTNING = (
     *("default_root_dir", "detect_anomaly", "enable_checkpointing", "enable_model_summary"),
     *("enable_progress_bar", "log_every_n_steps", "profiler"),
@@ -39,7 +39,7 @@ class TrainingSettings:
         As in `NetworkModule`.
     validation : float
         The share of trials held out for early stopping. With 0 the last weights are kept.
-    augmentations
+    augmentations, in_memory
         As in `TrialsDataModule`.
     logger, callbacks
         Lightning's. The logger may also be "csv" or "tensorboard".
@@ -65,6 +65,7 @@ class TrainingSettings:
     callbacks: Any = field(default_factory=list)
     lightning: dict[str, Any] = field(default_factory=dict)
     checkpoint_seconds: float = 30.0
+    in_memory: bool | str = "auto"
     added_fields: ClassVar[dict[str, Any]] = {
         "max_steps": None,
         "patience_steps": None,
@@ -73,6 +74,7 @@ class TrainingSettings:
         "scheduler": "auto",
         "callbacks": [],
         "lightning": {},
+        "in_memory": "auto",
     }
     # These may name any code. Each training builds them anew, and no decoder stores them.
     part_fields: ClassVar[tuple[str, ...]] = (
@@ -90,6 +92,7 @@ class TrainingSettings:
             check_number(f"trainer.{name}", getattr(self, name), zero=True)
         if self.validation >= 1:
             raise EegtlError(f"trainer.validation must be below 1, not {self.validation}.")
+        check_in_memory("trainer.in_memory", self.in_memory)
         check_choice("trainer.precision", self.precision, ("float32", "bfloat16"))
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
         if not isinstance(self.lightning, dict):
@@ -121,7 +124,7 @@ class TrainingSettings:
         """Return the settings as JSON, with only those parts that act."""
         acting_callbacks = list(filter(parts.acts, self.callbacks))
         plain = parts.description(known(vars(self)) | {"callbacks": acting_callbacks})
-        for name in ("objective", "scheduler", "callbacks", "lightning"):
+        for name in ("objective", "scheduler", "callbacks", "lightning", "in_memory"):
             if plain[name] == self.added_fields[name]:
                 del plain[name]  # as in the descriptions of earlier trainings
         return plain
@@ -158,6 +161,11 @@ _WORDS = {
     "scheduler": ("auto", "cosine", "cosine_by_step"),
     "logger": ("csv", "tensorboard"),
 }
+
+
+def check_in_memory(name: str, value: object) -> None:
+    if not (isinstance(value, bool) or value == "auto"):
+        raise EegtlError(f"{name} must be auto, true or false, not {value!r}.")
 
 
 def _check_word(setting: str, word: str) -> None:
