@@ -31,6 +31,7 @@ from eegtl.training.workspace import Workspace
 
 # A deliberate change is one line here: the pipeline's name, and why. Its keys must then differ.
 NEW_ROWS = {  # its results changed, so it has a new `revision`
+    "ea_tangent": "its tangent space is at the identity",
     "ea_spectrogram": "damped and guarded",
     "recommended_p300": "damped, and finds the delay",
     "recommended_ssvep": "damped, prewhitened, and falls back on fbcca",

@@ -1,3 +1,4 @@
 # tangent, after pseudo-online EA.
 base: tangent
 alignment: ea
+tangent_point: identity

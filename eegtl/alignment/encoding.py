@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from eegtl.alignment.erp import evoked_responses, find_artefacts
 from eegtl.alignment.spd import (
+    approximate_mean,
     covariances,
-    geometric_mean,
     matrix_function,
     tangent_vectors,
     whitener,
@@ -265,7 +265,7 @@ class TangentEncoder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
 
     def _mean(self, covs: FloatArray, weights: FloatArray) -> FloatArray:
         if self.encoding.mean == "geometric":
-            return geometric_mean(covs, weights=weights, tol=1e-3)
+            return approximate_mean(covs, weights)
         logs = matrix_function(covs, np.log)
         return matrix_function(np.average(logs, axis=0, weights=weights), np.exp)
 

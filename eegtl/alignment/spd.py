@@ -15,6 +15,7 @@ from eegtl.errors import EegtlError
 _NULL = 1e-7
 _COARSE_NULL = 1e-5
 _GAP = 1e3
+_DENSE_CAP = 64  # has more channels than this
 
 
 def covariances(X: FloatArray) -> FloatArray:
@@ -91,7 +92,11 @@ def whitener(C: FloatArray) -> FloatArray:
 
 
 def geometric_mean(
-    covs: FloatArray, weights: FloatArray | None = None, tol: float = 1e-8, max_iter: int = 200
+    covs: FloatArray,
+    weights: FloatArray | None = None,
+    tol: float = 1e-8,
+    max_iter: int = 200,
+    long_steps: bool = False,
 ) -> FloatArray:
     """Return the affine-invariant mean of covariances, within the subspace that they span.
 
@@ -99,6 +104,8 @@ def geometric_mean(
     ----------
     covs : array, shape (n_trials, n_chans, n_chans)
     weights : array, shape (n_trials,), or None
+    long_steps : bool
+        Reach the same mean, within `tol`, in several times fewer steps if the trials are far apart.
     """
     values, vectors = principal_subspace(covs.mean(axis=0))
     basis = vectors / np.sqrt(values)
@@ -107,6 +114,7 @@ def geometric_mean(
     alive = np.trace(reduced, axis1=1, axis2=2) > _NULL
     reduced, weights = full_rank(reduced[alive]), None if weights is None else weights[alive]
     inverse_root: FloatArray = np.eye(len(values))
+    step, last_gradient = 0.0, None
     for _ in range(max_iter):
         spectra, axes = np.linalg.eigh(inverse_root @ reduced @ inverse_root.T)
         logs = np.log(spectra)
@@ -115,12 +123,37 @@ def geometric_mean(
             break
         # The step of Bini and Iannazzo (2013), which stays stable for widely spread trials.
         spread = np.maximum(logs[:, -1] - logs[:, 0], 1e-9)
-        step = 2 / np.average(spread / np.tanh(spread / 2), weights=weights)
+        safe_step = 2 / np.average(spread / np.tanh(spread / 2), weights=weights)
+        if last_gradient is None or not long_steps:
+            step = safe_step
+        else:
+            step = _secant_step(step, last_gradient, gradient, safe_step)
+        last_gradient = gradient
         inverse_root = matrix_function(-step / 2 * gradient, np.exp) @ inverse_root
     else:
         warnings.warn(f"The geometric mean did not converge in {max_iter} steps.", stacklevel=2)
     root = (vectors * np.sqrt(values)) @ np.linalg.inv(inverse_root)
     return root @ root.T
+
+
+def approximate_mean(covs: FloatArray, weights: FloatArray | None = None) -> FloatArray:
+    """Return the geometric mean as exactly as a point of tangency needs it."""
+    # Smaller caps are quick enough, and keep the last digits of their stored results.
+    return geometric_mean(covs, weights, tol=1e-3, long_steps=covs.shape[-1] > _DENSE_CAP)
+
+
+def _secant_step(
+    last_step: float, last_gradient: FloatArray, gradient: FloatArray, safe_step: float
+) -> float:
+    """Return Barzilai and Borwein's step s'y / y'y, or the safe one unless the last step helped.
+
+    s is the last move, and y the fall of the gradient along it. The curvature is at least 1
+    everywhere, so no step needs to be longer than 1.
+    """
+    if np.linalg.norm(gradient) >= np.linalg.norm(last_gradient):
+        return safe_step
+    fall = last_gradient - gradient
+    return min(last_step * np.vdot(last_gradient, fall) / np.vdot(fall, fall), 1.0)
 
 
 def full_rank(covs: FloatArray) -> FloatArray:
@@ -138,9 +171,18 @@ def tangent_vectors(covs: FloatArray) -> FloatArray:
     -------
     array, shape (n_trials, n_chans * (n_chans + 1) / 2)
     """
-    rows, columns = np.triu_indices(covs.shape[-1])
+    return _upper_triangles(matrix_function(covs, np.log))
+
+
+def filled_tangent_vectors(covs: FloatArray) -> FloatArray:
+    """Return ``tangent_vectors(fill_null_space(covs))`` with one decomposition of each matrix."""
+    return _upper_triangles(matrix_function(covs, lambda values: np.log(values + _is_null(values))))
+
+
+def _upper_triangles(symmetric: FloatArray) -> FloatArray:
+    rows, columns = np.triu_indices(symmetric.shape[-1])
     weights = np.where(rows == columns, 1.0, np.sqrt(2))
-    return matrix_function(covs, np.log)[..., rows, columns] * weights
+    return symmetric[..., rows, columns] * weights
 
 
 def leading_axes(X: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:

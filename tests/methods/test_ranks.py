@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from eegtl import Decoder
 from eegtl.alignment.spd import covariances, fill_null_space
@@ -15,8 +16,8 @@ def without_directions(trials, count):
     return replace(trials, X=(trials.X - removed @ removed.T @ trials.X).astype(np.float32))
 
 
-def score(dataset):
-    hits, method = [], make_pipeline("ea_tangent").method
+def score(dataset, tangent_point):
+    hits, method = [], replace(make_pipeline("ea_tangent").method, tangent_point=tangent_point)
     for target in dataset:
         sources = [trials for trials in dataset if trials is not target]
         decoder = Decoder.fit("ea_tangent", method, sources).calibrate(target[:24])
@@ -24,10 +25,18 @@ def score(dataset):
     return np.mean(hits)
 
 
-def test_a_lower_rank_costs_little():
-    dataset = simulated(n_trials=96, n_chans=16)
-    reduced = [without_directions(t, 1 + int(t.subject) % 3) for t in dataset]
-    assert score(reduced) > score(dataset) - 0.04 > 0.6
+# One dataset has 432 test trials, and what it loses varies by some points with its seed.
+@pytest.mark.parametrize(
+    ("tangent_point", "n_seeds", "margin"), [("mean", 1, 0.04), ("identity", 3, 0.03)]
+)
+def test_a_lower_rank_costs_little(tangent_point, n_seeds, margin):
+    whole, lower = [], []
+    for seed in range(n_seeds):
+        dataset = simulated(n_trials=96, n_chans=16, seed=seed)
+        reduced = [without_directions(t, 1 + int(t.subject) % 3) for t in dataset]
+        whole.append(score(dataset, tangent_point))
+        lower.append(score(reduced, tangent_point))
+    assert np.mean(lower) > np.mean(whole) - margin > 0.6
 
 
 def test_only_the_missing_direction_is_filled():
