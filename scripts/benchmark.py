@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from benchmarks import sections
-from benchmarks._bench import ROOT, Bench, machine
+from benchmarks._bench import NETWORKS, ROOT, WHOLE_NETWORKS, Bench, machine
 
 
 def main() -> None:
@@ -24,12 +24,29 @@ def main() -> None:
         default="cpu",
         help="where both sides train in `step`, `epoch`, `job` and `scaling` (default: cpu)",
     )
+    parser.add_argument(
+        "--networks",
+        nargs="+",
+        choices=NETWORKS,
+        default=list(WHOLE_NETWORKS),
+        help="for `step`, `epoch` and `matmul` (default: eegnet shallow deep)",
+    )
+    parser.add_argument(
+        "--trials", type=int, default=288, help="of each simulated subject (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--before", type=Path, metavar="CHECKOUT", help="an earlier eegtl for `predict` to time too"
+    )
     parser.add_argument("--tiny", action="store_true", help="only check that the sections run")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in known]:
         parser.error(f"unknown section {unknown[0]!r}; choose from {', '.join(known)}")
     if arguments.threads < 1:
         parser.error("--threads must be at least 1")
+    if arguments.trials < 32:
+        parser.error("--trials must be at least 32, of which 24 calibrate")
+    if arguments.before and not (arguments.before / "train.py").is_file():
+        parser.error(f"--before {arguments.before} is no checkout of eegtl")
 
     with tempfile.TemporaryDirectory(prefix="eegtl-benchmark-") as folder:
         bench = Bench(
@@ -37,6 +54,9 @@ def main() -> None:
             threads=arguments.threads,
             device=arguments.device,
             tiny=arguments.tiny,
+            networks=tuple(arguments.networks),
+            n_trials=arguments.trials,
+            before=arguments.before,
         )
         print(machine(bench) + (" Tiny sizes: these are not figures." if bench.tiny else ""))
         for name in arguments.sections or known:

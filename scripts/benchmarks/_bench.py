@@ -19,7 +19,9 @@ import psutil
 
 ROOT = Path(__file__).resolve().parents[2]
 # The values of `model=`, and braindecode's classes.
-NETWORKS = {"eegnet": "EEGNet", "shallow": "ShallowFBCSPNet", "deep": "Deep4Net"}
+WHOLE_NETWORKS = {"eegnet": "EEGNet", "shallow": "ShallowFBCSPNet", "deep": "Deep4Net"}
+FRONT_ENDS = {name.lower(): name for name in ("EEGTCNet", "ATCNet", "EEGConformer", "CTNet")}
+NETWORKS = WHOLE_NETWORKS | FRONT_ENDS
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _SAMPLING_SECONDS = 0.5
@@ -28,6 +30,7 @@ _SAMPLING_SECONDS = 0.5
 class Finished(NamedTuple):
     seconds: float
     peak_bytes: int
+    private_bytes: int  # at its peak, of the first process
     output: str
 
 
@@ -39,6 +42,9 @@ class Bench:
     threads: int
     device: str
     tiny: bool
+    networks: tuple[str, ...]
+    n_trials: int
+    before: Path | None
 
     @property
     def on_threads(self) -> str:
@@ -61,16 +67,18 @@ class Bench:
         context = multiprocessing.get_context("spawn")
         return ProcessPoolExecutor(n_processes, context, _adopt, (self.environment(),))
 
-    def python(self, *arguments: object, all_cores: bool = False) -> Finished:
+    def python(self, *arguments: object, all_cores: bool = False, cwd: Path = ROOT) -> Finished:
         """Run Python to its end, watching the memory of it and its children."""
         command = [sys.executable, *map(str, arguments)]
-        environment, peak, started = self.environment(all_cores), 0, time.perf_counter()
+        environment, started = self.environment(all_cores), time.perf_counter()
+        peak = private = 0
         with (
             tempfile.TemporaryFile("w+") as log,
-            subprocess.Popen(command, stdout=log, stderr=log, cwd=ROOT, env=environment) as process,
+            subprocess.Popen(command, stdout=log, stderr=log, cwd=cwd, env=environment) as process,
         ):
             while process.poll() is None:
                 peak = max(peak, _memory(process.pid))
+                private = max(private, _private_memory(process.pid))
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_SAMPLING_SECONDS)
             seconds = time.perf_counter() - started
@@ -78,7 +86,7 @@ class Bench:
             output = log.read()
         if process.returncode:
             raise SystemExit(f"{' '.join(command)} failed:\n{output}")
-        return Finished(seconds, peak, output)
+        return Finished(seconds, peak, private, output)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -115,6 +123,14 @@ def _gpu_name(kind: str) -> str:
 
 def _adopt(environment: dict[str, str]) -> None:
     os.environ.update(environment)
+
+
+def _private_memory(pid: int) -> int:
+    """The resident memory of a process that no file backs, where the system tells."""
+    with suppress(psutil.Error):
+        usage = psutil.Process(pid).memory_info()
+        return usage.rss - getattr(usage, "shared", 0)
+    return 0
 
 
 def _memory(pid: int) -> int:

@@ -9,12 +9,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from benchmarks._bench import NETWORKS, Bench
 
 
 class Run(NamedTuple):
     seconds: float
     peak_bytes: int
+    private_bytes: int
     epoch_seconds: float
     fold_seconds: float = 0.0  # known for the peer only
 
@@ -33,7 +36,7 @@ def ours(bench: Bench, *overrides: str, subjects: int, all_cores: bool = False) 
     _simulate(bench, subjects)
     _compile(bench)
     out = Path(tempfile.mkdtemp(dir=bench.folder))
-    data = [f"data.{key}={value}" for key, value in _data(bench, subjects).items()]
+    data = data_words(bench, subjects)
     settings = ["experiment=loso_ea", f"trainer.accelerator={bench.device}", f"out='{out}'"]
     finished = bench.python("train.py", *settings, *data, *overrides, all_cores=all_cores)
     epochs = [
@@ -41,14 +44,16 @@ def ours(bench: Bench, *overrides: str, subjects: int, all_cores: bool = False) 
         for path in out.glob("models/*/metrics.csv")
         for row in csv.DictReader(path.read_text().splitlines())
     ]
-    return Run(finished.seconds, finished.peak_bytes, statistics.median(epochs))
+    return Run(
+        finished.seconds, finished.peak_bytes, finished.private_bytes, statistics.median(epochs)
+    )
 
 
 @cache
-def our_training(bench: Bench, model: str, subjects: int) -> Run:
+def our_training(bench: Bench, model: str, subjects: int, *overrides: str) -> Run:
     """Run one training of one fold for three epochs."""
     one = ("pipelines=[ea_offline]", "targets=[1]", "jobs=1", "trainer.max_epochs=3")
-    return ours(bench, f"model={model}", *one, subjects=subjects)
+    return ours(bench, f"model={model}", *one, *overrides, subjects=subjects)
 
 
 def peer(bench: Bench, model: str, epochs: int, *alignments: str, all_cores: bool = False) -> Run:
@@ -58,11 +63,25 @@ def peer(bench: Bench, model: str, epochs: int, *alignments: str, all_cores: boo
     finished = bench.python("-P", script, *arguments, all_cores=all_cores)
     times = json.loads(result.read_text())
     epoch_seconds = statistics.median(times["epochs"])
-    return Run(finished.seconds, finished.peak_bytes, epoch_seconds, times["fold"])
+    return Run(
+        finished.seconds, finished.peak_bytes, finished.private_bytes, epoch_seconds, times["fold"]
+    )
+
+
+def data_words(bench: Bench, subjects: int) -> list[str]:
+    return [f"data.{key}={value}" for key, value in _data(bench, subjects).items()]
+
+
+def session_file(bench: Bench) -> Path:
+    """Save the third subject's trials as a file that `eegtl predict` reads."""
+    path = bench.folder / "session.npz"
+    with bench.worker() as worker:
+        worker.submit(_save_session, _data(bench, 3) | {"subjects": [3]}, path).result()
+    return path
 
 
 def _data(bench: Bench, subjects: int) -> dict[str, Any]:
-    n_trials, n_chans = (48, 4) if bench.tiny else (288, 22)
+    n_trials, n_chans = (48, 4) if bench.tiny else (bench.n_trials, 22)
     shape = {"n_subjects": subjects, "n_trials": n_trials, "n_chans": n_chans}
     return {**shape, "resample": 250, "window": [0, 4]}
 
@@ -91,13 +110,20 @@ def _peer_data(bench: Bench) -> Path:
     return path
 
 
-def _load(data: dict[str, Any], copy: Path | None = None) -> None:
-    import numpy as np
-
+def _simulated(data: dict[str, Any]) -> list[Any]:
     from eegtl.data.load import load_dataset
     from eegtl.data.settings import resolve_settings
 
-    dataset = load_dataset(resolve_settings({"source": "simulated", **data}))
+    return load_dataset(resolve_settings({"source": "simulated", **data}))
+
+
+def _save_session(data: dict[str, Any], path: Path) -> None:
+    (trials,) = _simulated(data)
+    np.savez(path, X=trials.X, sfreq=trials.info.sfreq, ch_names=trials.info.ch_names)
+
+
+def _load(data: dict[str, Any], copy: Path | None = None) -> None:
+    dataset = _simulated(data)
     if copy is not None:
         X, y = [trials.X for trials in dataset], [trials.labels for trials in dataset]
         np.savez(copy, X=np.stack(X), y=np.stack(y).astype(np.int64))

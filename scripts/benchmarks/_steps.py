@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
+from benchmarks._bench import WHOLE_NETWORKS
+
 N_TRIALS = 256
 
 
@@ -64,7 +66,7 @@ def training_step(case: Case, side: str) -> Callable[[], None]:
             n_times=case.n_times,
             n_outputs=2,
             sfreq=250,
-            options={"drop_prob": 0.25},
+            options={"drop_prob": 0.25} if case.name in WHOLE_NETWORKS.values() else {},
         )
         model = Network(spec).to(case.device)
         forward, inputs = (model, model.prepare(X)) if side == "fast" else (model.infer, inputs)

@@ -8,7 +8,7 @@ TITLE = "An epoch"
 
 def run(bench: Bench) -> str:
     rows = []
-    for model in ["eegnet"] if bench.tiny else NETWORKS:
+    for model in bench.networks[:1] if bench.tiny else bench.networks:
         ours, theirs = our_training(bench, model, n_subjects(bench)), peer(bench, model, 1, "ea")
         rows.append(
             [

@@ -15,7 +15,7 @@ def run(bench: Bench) -> str:
     rows = []
     with bench.worker() as worker:
         peak = worker.submit(_peak_rate).result()
-        for name in NETWORKS.values():
+        for name in (NETWORKS[model] for model in bench.networks):
             flops, seconds = worker.submit(_work, Case(name, *shape)).result()
             rate = flops / seconds
             rows.append([name, f"{flops / 1e9:.2f}", f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"])
@@ -46,13 +46,15 @@ def _work(case: Case) -> tuple[int, float]:
     step = training_step(case, "fast")
     with (
         FlopCounterMode(display=False) as counter,
-        patch.object(kernels, "convolve", wraps=kernels.convolve) as convolve,
-        patch.object(kernels, "response_gradient", wraps=kernels.response_gradient) as gradient,
+        patch.object(kernels.convolve, "on", wraps=kernels.convolve.on) as convolve,
+        patch.object(
+            kernels.response_gradient, "on", wraps=kernels.response_gradient.on
+        ) as gradient,
     ):
         step()
     # Torch does not see the kernels' products. Each complex value of the input's spectra, two
     # floats, meets every output channel in eight operations.
     products = [(call.args[-2], len(call.args[-1])) for call in convolve.call_args_list]
-    products += [(call.args[1], call.args[2].shape[1]) for call in gradient.call_args_list]
+    products += [(call.args[-2], call.args[-1].shape[1]) for call in gradient.call_args_list]
     flops = counter.get_total_flops() + sum(4 * x.numel() * n_out for x, n_out in products)
     return flops, median(time_step(case, "fast", 11))

@@ -16,7 +16,9 @@ def run(bench: Bench) -> str:
     # Apart, because eegtl's allocator setting holds for a whole process.
     with bench.worker() as peer, bench.worker() as ours:
         for case in (
-            Case(name, *shape, bench.device) for shape in shapes for name in NETWORKS.values()
+            Case(NETWORKS[model], *shape, bench.device)
+            for shape in shapes
+            for model in bench.networks
         ):
             seconds: dict[str, list[float]] = {side: [] for side in REPEATS}
             for side in [*REPEATS] * rounds:
