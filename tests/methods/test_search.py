@@ -29,6 +29,7 @@ def test_a_name_reaches_the_model_the_trainer_or_the_objective():
     recipe = Recipe(options={"D": 1}, training=TrainingSettings(**parts))
     choice = {"drop_prob": 0.1, "model.options.F1": 4, "batch_size": 8, "trainer.patience": 3}
     choice |= {"trainer.objective.weight": 10, "augmentations.0.probability": 0.5}
+    assert with_choice(Recipe(), {"model.train": "head"}).train == "head"
     changed = with_choice(recipe, choice)
     assert changed.options == {"D": 1, "drop_prob": 0.1, "F1": 4}
     assert (changed.training.batch_size, changed.training.patience) == (8, 3)
@@ -155,6 +156,7 @@ def test_a_decoder_keeps_the_choice_and_names_no_code(tmp_path):
         ("ea_tuned", "search.sampler=optuna search.F1={low:0,high:2,log:true}", "above 0"),
         ("ea_tuned", "search.n_trials=5", "needs search.sampler=optuna"),
         ("ea_tuned", "search.model=[eegnet,shallow]", "Sweep them"),
+        ("ea_tuned", "search.model.weights=[a.pt,b.pt]", "saw no target"),
         ("ea_tuned", "search.F1=[4] search.model.options.F1=[8]", "one setting"),
         ("ea_tuned", "search.objective.weight=[1]", "needs a _target_"),
         ("ea_tuned", "search.optimizer.eps=[1]", "cannot set eps"),

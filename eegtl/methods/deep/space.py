@@ -134,6 +134,11 @@ def _path(name: str) -> tuple[str, ...]:
     keys = rest if section in ("trainer", "model") and rest else [section, *rest]
     if keys[0] in ("name", "model", "training"):
         raise EegtlError(f"search.{name}: a row has one network. Sweep them with -m model=a,b.")
+    if keys[0] in ("weights", "input"):
+        raise EegtlError(
+            f"search.{name}: a job checks before it trains that its weights fit, and that they saw "
+            f"no target. So sweep them, with -m model.{keys[0]}=a,b."
+        )
     of_trainer = [each.name for each in fields(TrainingSettings) if each.name not in INCIDENTAL]
     if section == "trainer" or keys[0] in (*of_trainer, *INCIDENTAL):
         check_choice("setting of the trainer to search", keys[0], of_trainer)
