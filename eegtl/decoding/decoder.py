@@ -14,6 +14,7 @@ import numpy as np
 from eegtl.arrays import FloatArray
 from eegtl.data.inputs import as_trials, own_labels
 from eegtl.data.names import listing
+from eegtl.data.pieces import pieces
 from eegtl.data.trials import TrialInfo, Trials
 from eegtl.decoding.folder import read_folder, write_folder
 from eegtl.decoding.remarks import delay_remark
@@ -260,8 +261,12 @@ class Decoder:
         if not len(usable):
             return result, repaired
         mended = replace(trials, X=repaired.X)
-        # Frozen, no trial may learn even from those before it in this call.
-        batches = usable[:, None] if adaptive and self.frozen else [usable]
+        if adaptive and self.frozen:  # no trial may learn even from those before it in this call
+            batches = list(usable[:, None])
+        elif self.target_access.offline or (adaptive and not learns):  # these need all at once
+            batches = [usable]
+        else:
+            batches = [usable[piece] for piece in pieces(len(usable), trials.X.nbytes)]
         for batch in batches:
             method = throwaway(self.method) if adaptive and not learns else self.method
             chosen = mended if len(batch) == len(mended) else mended[batch]

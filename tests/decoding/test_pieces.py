@@ -6,9 +6,10 @@ import mne
 import numpy as np
 import pytest
 
+from eegtl import Decoder
 from eegtl.data import pieces
 from eegtl.data.load import load_recording
-from tests.support import simulated
+from tests.support import make_pipeline, simulated
 
 
 def is_mapped(array):
@@ -45,3 +46,21 @@ def test_without_a_folder_to_write_to_the_array_stays_in_memory(small_pieces, tm
     small_pieces()
     (tmp_path / "cache").touch()
     assert not is_mapped(pieces.empty_array((100, 100), np.float64))
+
+
+@pytest.mark.parametrize(
+    ("name", "paradigm", "n_first"),
+    [
+        ("ea_tangent", "mi", 8),
+        ("ea_spectrogram", "mi", 8),
+        ("recommended", "p300", 60),
+        ("recommended", "ssvep", 6),
+    ],
+)
+def test_pieces_change_no_answer(name, paradigm, n_first, small_pieces):
+    *sources, target = simulated(paradigm)
+    decoder = Decoder.fit(name, make_pipeline(name, paradigm).method, sources)
+    whole = decoder.calibrate(target[:n_first]).predict_proba(target[n_first:])
+    small_pieces(target[n_first:].X.nbytes // 7 + 1)
+    in_pieces = decoder.calibrate(target[:n_first]).predict_proba(target[n_first:])
+    np.testing.assert_allclose(in_pieces, whole, atol=1e-6)
