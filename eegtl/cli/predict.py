@@ -59,13 +59,19 @@ def add_decoding_arguments(parser: argparse.ArgumentParser) -> None:
 
 def check_decoding_outputs(arguments: argparse.Namespace, *others: Path | None) -> None:
     """Guard `--out` and `--save`. `others` are the command's further inputs and outputs."""
-    from eegtl.decoding.folder import MARK, decoder_folder
+    from eegtl.decoding.folder import MARK, decoder_folder, keep_copy
 
     used = [arguments.decoder, decoder_folder(arguments.decoder), *others]
     if arguments.out:
         check_output("--out", arguments.out, [*used, arguments.save], mark=b"trial,prediction,")
     if arguments.save:
-        check_output("--save", arguments.save, used, mark=MARK, inside="decoder.json")
+        in_use = decoder_folder(arguments.decoder)
+        # Released scripts carry one decoder on from day to day. They go on, and lose nothing.
+        in_place = arguments.save.exists() and in_use.exists() and in_use.samefile(arguments.save)
+        protected = others if in_place else used
+        check_output("--save", arguments.save, protected, mark=MARK, inside="decoder.json")
+        if in_place:
+            logger.warning(f"--save updates the decoder in use. A copy is in {keep_copy(in_use)}.")
 
 
 def opened_decoder(arguments: argparse.Namespace) -> "Decoder":

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import safetensors.numpy
 from eegtl import __version__
 from eegtl.atomic import write_whole
 from eegtl.errors import EegtlError
-from eegtl.evaluation.run_folder import library_versions
+from eegtl.evaluation.run_folder import RunFolder, library_versions
 
 FORMAT_VERSION = 2
 MARK = b'"eegtl_version"'  # near the start of every decoder.json
@@ -30,6 +31,16 @@ def write_folder(folder: Path, content: dict[str, Any], arrays: dict[str, np.nda
     for older in folder.glob(f"arrays-{'[0-9a-f]' * 12}.safetensors"):
         if older != arrays_file:
             older.unlink()
+
+
+def keep_copy(folder: Path) -> Path:
+    """Copy a decoder into its own `superseded/N`, and return that folder."""
+    read_folder(folder)  # so that a wrong folder is refused, not copied
+    archive = RunFolder(folder).new_archive()
+    archive.mkdir(parents=True)
+    for file in (*folder.glob("arrays-*.safetensors"), folder / "decoder.json"):
+        shutil.copy2(file, archive)
+    return archive
 
 
 def decoder_folder(path: Path) -> Path:

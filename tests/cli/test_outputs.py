@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from eegtl import EegtlError
+from eegtl import EegtlError, load
 from eegtl.cli.main import main
 from eegtl.outputs import check_output
 
@@ -52,10 +52,9 @@ def contents():
         f"{PREDICT} --out features/dataset.yaml",
         f"{PREDICT} --out fit/decoder/decoder.json",
         f"{PREDICT} --out run/predictions.csv",
-        f"{PREDICT} --out p.csv --save fit/decoder",
         f"{PREDICT} --out p.csv --save fit",
         f"{PREDICT} --out same --save same",
-        "live fit --eeg amplifier --save fit/decoder",
+        "live fit --eeg amplifier --save fit",
         "inspect features --html report.html",
         "inspect features --html run/report.html",
         "report run --out .",
@@ -66,6 +65,14 @@ def test_a_users_file_is_not_overwritten(command, lab, capsys):
     assert main(command.split()) == 1
     assert "would overwrite" in capsys.readouterr().err
     assert contents() == before
+
+
+def test_the_decoder_in_use_is_kept_before_it_is_updated(lab):
+    before = {path.name: path.read_bytes() for path in Path("fit/decoder").iterdir()}
+    assert main(f"{PREDICT} --out p.csv --save fit/decoder".split()) == 0
+    kept = Path("fit/decoder/superseded/1")
+    assert {path.name: path.read_bytes() for path in kept.iterdir()} == before
+    assert (load(kept).calibrated, load("fit").calibrated) == (False, True)
 
 
 def test_an_earlier_output_is_replaced(lab):
