@@ -108,7 +108,7 @@ def broadcast_of(runs: Iterable[Recording], name: str) -> Broadcast:
 
     times = np.concatenate(numbers) / source.sfreq
     eeg = Feed(source, np.concatenate(signals), times, times)
-    onsets = np.concatenate(marked) / source.sfreq
+    onsets = np.concatenate(marked, dtype=np.float64) / source.sfreq
     order = np.argsort(onsets, kind="stable")
     cues = f"{name}-markers"
     source = Source(name=cues, kind="Markers", source_id=cues, n_chans=1, numeric=False)
