@@ -44,6 +44,7 @@ def decode_recording(
     needless = n_first and calibration is None and _starts_uncalibrated(decoder, trials)
     if n_first:
         decoder.calibrate(trials[:n_first])
+        _warn_of_lacking_classes(y, n_first, decoder.classes)
     test, y = trials[n_first:], y[n_first:]
     probabilities = decoder.predict_proba(test)
     decided = ~np.isnan(probabilities).any(axis=1)
@@ -86,6 +87,15 @@ def decode_recording(
             spelling_summary(decoder.spell(test, probabilities, accuracy=speller_accuracy))
         )
     return Decoded(table, "\n".join(lines))
+
+
+def _warn_of_lacking_classes(y: np.ndarray, n_first: int, classes: Sequence[str]) -> None:
+    absent = np.setdiff1d(y[y >= 0], y[:n_first])
+    if len(absent) and (y[:n_first] >= 0).all():
+        logger.warning(
+            f"The calibration lacks a class: no {', '.join(classes[label] for label in absent)} "
+            f"in the first {n_first} trials. That misleads any pipeline that aligns or adapts."
+        )
 
 
 def calibration_phrase(n_trials: int, calibrated_before: bool) -> str:

@@ -42,11 +42,14 @@ def fit(name, out):
     return out / "decoder", FOLDER / name / "new" / "newcomer.csv"
 
 
-def test_a_newcomer_with_a_bad_channel_is_decoded(tmp_path):
+def test_a_newcomer_with_a_bad_channel_is_decoded(tmp_path, capsys):
     decoder, newcomer = fit("predict_with_one_bad_channel", tmp_path / "run")
     arguments = [decoder, newcomer, "--calibration", 4, "--out", tmp_path / "p.csv"]
     assert main(["predict", *map(str, arguments)]) == 0
     assert len(pd.read_csv(tmp_path / "p.csv")) == 8
+    arguments = [decoder, newcomer, "--calibration", 1, "--out", tmp_path / "one.csv"]
+    assert main(["predict", *map(str, arguments)]) == 0
+    assert capsys.readouterr().err.count("The calibration lacks a class") == 1
 
 
 def test_a_stream_merges_repeated_markers(tmp_path):
