@@ -100,7 +100,8 @@ def test_the_table_is_that_of_predict(paradigm, tmp_path):
     lab = Lab(paradigm)
     if paradigm == "p300":
         lab.trials = replace(lab.trials, stimulus=None, character=None)
-    with DecisionTable(tmp_path / "live.csv", lab.decoder.classes, labelled=True) as table:
+    columns = {"labelled": True, "loud": lab.decoder.flags_loud_trials}
+    with DecisionTable(tmp_path / "live.csv", lab.decoder.classes, **columns) as table:
         for decision in lab.run():
             table.add(decision)
         written = read_table(tmp_path / "live.csv")
