@@ -146,7 +146,7 @@ def _check_fit(
     sizes = {name: tensor.numel() for name, tensor in body.items() if not _is_counter(name)}
     filled = [size for name, size in sizes.items() if name in fitting]
     if not fitting or 2 * len(filled) < len(sizes) or 2 * sum(filled) < sum(sizes.values()):
-        lacking = [name for name in body if name not in fitting]
+        lacking = [name for name in sizes if name not in fitting]
         raise weights.refusal(
             f"fits only {len(filled)} of the {len(sizes)} tensors before the head of "
             f"{network.name}, and not {listing(lacking, 3)}. Check `model=` and its options."
