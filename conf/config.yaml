@@ -36,7 +36,6 @@ out: ???  # by default runs/EXPERIMENT_DATA
 
 block: ${paradigm.block}  # trials per alignment block; null for the whole session
 n_seeds: 1  # networks averaged by each shared-network pipeline
-member: model  # the section whose network joins `recommended`: model or baseline
 pipeline: {}  # pipeline.NAME.KEY=VALUE changes one pipeline
 label_by: []  # settings whose values are added to the rows' names; a sweep fills this in
 source_score: auto  # a sweep's job returns a score from the sources alone; auto: if Hydra may read it

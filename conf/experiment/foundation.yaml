@@ -5,5 +5,4 @@ defaults:
 
 model:
   train: head
-member: baseline  # recommended keeps its EEGNet
 pipelines: [none, ea_online, ea_eegnet, recommended]

@@ -10,15 +10,15 @@ members:
     n_seeds: ${n_seeds}
     recipe:  # `model=` and `trainer`, with a limit on the steps where they set none
       _target_: eegtl.make_recipe
-      name: ${${member}.name}
-      fast: ${${member}.fast}
-      options: ${${member}.options}
+      name: ${model.name}
+      fast: ${model.fast}
+      options: ${model.options}
       training: ${trainer}
-      learning_rate: ${${member}.learning_rate}
-      weights: ${oc.select:${member}.weights,null}
-      train: ${oc.select:${member}.train,all}
-      head: ${oc.select:${member}.head,null}
-      input: ${oc.select:${member}.input,null}
+      learning_rate: ${model.learning_rate}
+      weights: ${oc.select:model.weights,null}
+      train: ${oc.select:model.train,all}
+      head: ${oc.select:model.head,null}
+      input: ${oc.select:model.input,null}
       limits: {max_steps: 1800, patience_steps: 400}
   session:
     _target_: eegtl.SessionNetwork
