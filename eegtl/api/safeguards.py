@@ -1,5 +1,6 @@
 """The settings that any pipeline takes, each of which wraps its method."""
 
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
@@ -34,7 +35,8 @@ def take_safeguards(settings: dict[str, Any]) -> list[str]:
 def rejection_limit(cfg: DictConfig) -> float | bool:
     """Return `data.reject`, which a folder's dataset.yaml may set."""
     data = plain(cfg.data)
-    if data.get("source") == "files" and data.get("path"):
+    # A folder that is missing is reported where the data is loaded.
+    if data.get("source") == "files" and Path(str(data.get("path"))).expanduser().exists():
         return resolve_settings(data).reject
     return parse_settings({"reject": data.get("reject")}).get("reject", False)
 
