@@ -60,4 +60,5 @@ def test_a_speller_without_labels_gets_its_text(tmp_path, capsys):
         "prediction",
         "p_NonTarget",
         "p_Target",
+        "loud",
     ]
