@@ -2,6 +2,6 @@
 _target_: eegtl.AdaptiveFlicker
 damp: true  # against bursts of noise
 fallback: true  # answer as fbcca does where the sources promise nothing better
-n_harmonics: ${default:AdaptiveFlicker.n_harmonics}
-prewhiten: ${default:AdaptiveFlicker.prewhiten}  # flatten the spectrum first
-harmonic_decay: ${default:AdaptiveFlicker.harmonic_decay}  # harmonic n teaches with the weight n ** -this
+n_harmonics: 3
+prewhiten: true  # flatten the spectrum first
+harmonic_decay: 1.0  # harmonic n teaches with the weight n ** -this

@@ -127,9 +127,8 @@ class AdaptiveFlicker(FlickerEvidence):
     >>> eegtl.run(pipelines={"four": method}, overrides={"paradigm": "ssvep", "calibration": 0})
     """
 
-    n_harmonics: int = 3
-    prewhiten: bool = True
-    harmonic_decay: float = 1.0
+    prewhiten: bool = False
+    harmonic_decay: float = 0.0
 
     stored_fields = ("ch_names_", "source_pattern_", "tracker_")
     added_fields: ClassVar[dict[str, Any]] = {"prewhiten": False, "harmonic_decay": 0.0}
