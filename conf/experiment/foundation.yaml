@@ -6,3 +6,6 @@ defaults:
 model:
   train: head
 pipelines: [none, ea_online, ea_eegnet, recommended]
+pipeline:
+  recommended_mi:
+    weights: {network: 0}  # a baseline, so without the foundation model

@@ -1,7 +1,7 @@
-# ea_spectrogram and a small network with running EA decide together. The network of `model=` adds
-# nothing to them, so it trains only if it is given a weight.
+# ea_spectrogram and a small network with running EA decide together. The default EEGNet adds
+# nothing to them. The network of `model=` joins if you choose another, its weights or its objective.
 base: ea_spectrogram
-weights: {tangent: 4, session: 2, network: 0}
+weights: {tangent: 4, session: 2, network: '${oc.select:default_network_weight,0}'}
 members:
   network:
     _target_: eegtl.SharedNetwork

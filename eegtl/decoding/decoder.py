@@ -387,7 +387,10 @@ class Decoder:
         """
         networks = self.method.active_networks()
         if not networks:
-            raise EegtlError(f"{self.pipeline} holds no braindecode model.")
+            advice = "Fit a pipeline such as ea_online"
+            if self.pipeline.startswith("recommended") and self.info.paradigm == "mi":
+                advice = "Fit it with pipeline.recommended_mi.weights.network=1"
+            raise EegtlError(f"{self.pipeline} holds no braindecode model. {advice}.")
         return [copy.deepcopy(network.module) for network in networks]
 
     def save(self, path: Path | str) -> None:

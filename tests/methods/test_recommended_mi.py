@@ -72,3 +72,16 @@ def test_recommended_averages_its_members_and_passes_on_the_seed(models):
     method.calibrate(target[:24])
     expected = (network + 2 * session + 4 * tangent) / 7
     np.testing.assert_allclose(method.predict_proba(target[24:]), expected)
+
+
+@pytest.mark.parametrize(
+    ("settings", "model"),
+    [
+        ([], "SmallConvNet"),
+        (["model=shallow"], "shallow"),
+        (["trainer.objective._target_=eegtl.Mixup"], "eegnet"),
+        (["experiment=foundation"], "SmallConvNet"),
+    ],
+)
+def test_a_network_that_the_user_chose_is_not_ignored(settings, model):
+    assert make_pipeline("recommended", "mi", *settings).method.model_name == model
