@@ -156,7 +156,13 @@ def test_every_pipeline_builds_with_all_config_keys_set():
 
 
 # These take all their released keys, and have further ones by now.
-REDESIGNED = {"recommended", "recommended_mi", "recommended_p300", "recommended_ssvep"}
+REDESIGNED = {
+    "ea_tangent",
+    "recommended",
+    "recommended_mi",
+    "recommended_p300",
+    "recommended_ssvep",
+}
 
 
 @pytest.mark.parametrize("name", RELEASED["pipelines"])

@@ -197,7 +197,7 @@ class Decoder:
         method = copy.deepcopy(self.method)
         method.calibrate(visible_calibration(method, matched))
         self.method, self.repair, self.calibrated = method, repair, True
-        if remark := delay_remark(self.diagnostics(), only_if_clear=True):
+        if remark := delay_remark(method, only_if_clear=True):
             warnings.warn(remark, stacklevel=2)
         return self
 

@@ -78,7 +78,7 @@ def decode_recording(
         if decoder.loud.any():
             flagged = ", ".join(map(str, table["trial"][decoder.loud]))
             lines.append(f"Loud, and so damped and not learnt from: trials {flagged}.")
-    if remark := delay_remark(decoder.diagnostics()):
+    if decoder.calibrated and (remark := delay_remark(decoder.method)):
         lines.append(remark)
     if is_speller(test):
         kept = np.flatnonzero(decided)

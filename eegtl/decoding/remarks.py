@@ -1,13 +1,17 @@
 """What a decoder has found out about its user, in words."""
 
-from collections.abc import Mapping
+from eegtl.methods.base import Method, with_parts
 
 # People differ by about this much on the same equipment.
 _USUAL_DELAY_MS = 30
 
 
-def delay_remark(diagnostics: Mapping[str, float | str], *, only_if_clear: bool = False) -> str:
-    """Describe the delay among a method's diagnostics, or return "" if there is none."""
+def delay_remark(method: Method, *, only_if_clear: bool = False) -> str:
+    """Describe the delay that a calibrated method has found, or return "" if it seeks none."""
+    # Other methods' diagnostics may need a prediction first.
+    if not any(getattr(part, "max_delay", 0) for part in with_parts(method)):
+        return ""
+    diagnostics = method.diagnostics()
     if not {"delay_ms", "delay_sd_ms"} <= diagnostics.keys():
         return ""
     delay, deviation = float(diagnostics["delay_ms"]), float(diagnostics["delay_sd_ms"])

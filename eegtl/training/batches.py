@@ -1,7 +1,8 @@
 """Batches made by indexing whole tensors, without a DataLoader's work for each trial."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from math import ceil
 from typing import Any, Self, TypeAlias
 
@@ -306,15 +307,21 @@ class ArrayDataModule(LightningDataModule):
             if hasattr(augmentation, "rng"):
                 augmentation.rng = np.random.RandomState(random.integers(2**31) + rank)
         # All processes draw the same batches, and each takes every n-th.
-        yield from self._served([*self._draws(random)][rank::n_processes], train=True)
+        own_draws = islice(self._draws(random), rank, None, n_processes)
+        yield from self._served(own_draws, train=True)
 
-    def _served(self, draws: Sequence[Draw], train: bool = False) -> Iterator[Batch]:
+    def _served(self, draws: Iterable[Draw], train: bool = False) -> Iterator[Batch]:
         """Yield the batches. While one is in use, the disk fetches the next."""
         if not self.tensors:
             self.setup()
+        if not isinstance(self.tensors[0], OnDisk):
+            # One at a time: a draw may share its random stream with the step before it.
+            yield from (self._batch(*draw, train) for draw in draws)
+            return
+        draws = list(draws)
         for number, draw in enumerate(draws, start=1):
             batch = self._batch(*draw, train)
-            if isinstance(self.tensors[0], OnDisk) and number < len(draws):
+            if number < len(draws):
                 self.tensors[0].read_ahead(draws[number][0].numpy())
             yield batch
 

@@ -240,7 +240,7 @@ class AlignedCnnDrbm(CnnDrbm):
         return self.head_.predict_proba(self.aligner_.transform(features))
 
     def diagnostics(self) -> dict[str, float | str]:
-        if not self._borrows:
+        if not (self._borrows and hasattr(self, "kept_")):  # offline, only a prediction selects
             return super().diagnostics()
         y = np.concatenate(self.sources_[self.chosen_].labels)
         return {
