@@ -155,7 +155,8 @@ def test_the_same_command_recomputes_nothing(version, in_a_copy, request):
     if version == "later_version":
         request.getfixturevalue(version)
     stored_rows = read_table(FORMAT_2 / "run" / "results.csv")
-    unchanged = [name for name in stored_rows["pipeline"].unique() if name not in NEW_ROWS]
+    names = stored_rows["pipeline"].unique()
+    unchanged = [name for name in names if not {name, f"{name}_mi"} & NEW_ROWS.keys()]
     before = written("run")
     assert main([*COMMANDS["run"], f"pipelines=[{','.join(unchanged)}]"]) == 0
     assert written("run") == before
