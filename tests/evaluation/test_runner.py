@@ -191,4 +191,4 @@ def test_workers_share_aligned_sources_where_that_saves_memory(tmp_path, names, 
     pipelines = [make_pipeline(name) for name in names]
     pending = replace(study(), pipelines=pipelines).pending(RunFolder(tmp_path))
     batches = [dict(enumerate(batch)) for batch in pending]
-    assert len(runner._worth_sharing(batches, n_jobs)) == n_shared
+    assert len(runner._worth_sharing(batches, n_jobs, in_memory=True)) == n_shared
