@@ -61,5 +61,4 @@ def test_a_speller_without_labels_gets_its_text(tmp_path, capsys):
         "p_NonTarget",
         "p_Target",
         "loud",
-        "loud",
     ]
