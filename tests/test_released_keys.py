@@ -38,10 +38,7 @@ NEW_ROWS = {  # its results changed, so it has a new `revision`
     "recommended_mi": "damped and guarded",
     "recommended_calibrated_mi": "damped and guarded",
 }
-NEW_NETWORKS = {  # the networks that it trains on the sources changed
-    "recommended_mi": "without the network of model=",
-    "recommended_calibrated_mi": "without the network of model=",
-}
+NEW_NETWORKS = {}  # the networks that it trains on the sources changed
 
 FORMAT_2 = Path(__file__).parent / "fixtures" / "format2"
 KEYS = json.loads((FORMAT_2 / "keys.json").read_text())

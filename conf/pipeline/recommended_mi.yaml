@@ -1,7 +1,6 @@
-# ea_spectrogram and a small network with running EA decide together. The default EEGNet adds
-# nothing to them. The network of `model=` joins if you choose another, its weights or its objective.
+# ea_spectrogram and two networks with running EA decide together.
 base: ea_spectrogram
-weights: {tangent: 4, session: 2, network: '${oc.select:default_network_weight,0}'}
+weights: {tangent: 4, session: 2, network: 1}
 members:
   network:
     _target_: eegtl.SharedNetwork

@@ -71,10 +71,6 @@ def complete(cfg: DictConfig, *, paradigm: str, simulated: bool) -> str:
         # At the paper's rates, a few hundred steps leave EEGNet at chance.
         with open_dict(cfg):
             cfg.default_rate = _SHORT_RATE
-    if cfg.model.name != "EEGNet" or cfg.model.get("weights") or cfg.trainer.get("objective"):
-        # `recommended` leaves out the default network, but must not ignore one that was chosen.
-        with open_dict(cfg):
-            cfg.default_network_weight = 1
     rates = cfg.trainer.learning_rate
     if OmegaConf.is_dict(rates) and not OmegaConf.is_interpolation(cfg.model, "learning_rate"):
         # The user's rate for the model wins over the one that a trainer preset has for it.

@@ -387,10 +387,7 @@ class Decoder:
         """
         networks = self.method.active_networks()
         if not networks:
-            advice = "Fit a pipeline such as ea_online"
-            if self.pipeline.startswith("recommended") and self.info.paradigm == "mi":
-                advice = "Fit it with pipeline.recommended_mi.weights.network=1"
-            raise EegtlError(f"{self.pipeline} holds no braindecode model. {advice}.")
+            raise EegtlError(f"{self.pipeline} holds no braindecode model.")
         return [copy.deepcopy(network.module) for network in networks]
 
     def save(self, path: Path | str) -> None:

@@ -34,7 +34,6 @@ print(json.dumps([statuses, loaded, alone, list(models_dict)]))
 
 def test_decoding_spares_the_heavy_libraries_and_answers_the_same(tmp_path):
     fit = ["experiment=fit", "pipelines=[ea_online]", "trainer.max_steps=2", "data.n_subjects=2"]
-    fit.append("pipeline.recommended.weights.network=1")
     assert main(["train", *fit, f"out={tmp_path}"]) == 0
     trials = simulated("mi", n_subjects=3, n_trials=48, causal=True)[-1]
     np.savez(

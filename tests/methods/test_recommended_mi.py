@@ -59,9 +59,9 @@ def test_features_without_information_give_unsure_answers():
 
 def test_recommended_averages_its_members_and_passes_on_the_seed(models):
     *sources, target = simulated()
-    assert set(make_pipeline("recommended").method.members) == {"session", "tangent"}
-    settings = ["seed=3", "pipeline.recommended.weights.network=1"]
-    method = make_pipeline("recommended", "mi", *settings).method.method.method  # unwrapped
+    without = make_pipeline("recommended", "mi", "pipeline.recommended.weights.network=0")
+    assert set(without.method.members) == {"session", "tangent"}
+    method = make_pipeline("recommended", "mi", "seed=3").method.method.method  # unwrapped
     method.fit(sources, Workspace(models))
     assert method.diagnostics() == {"sources_reflected": "yes"}
     assert method.members["network"].seed == 3
@@ -72,16 +72,3 @@ def test_recommended_averages_its_members_and_passes_on_the_seed(models):
     method.calibrate(target[:24])
     expected = (network + 2 * session + 4 * tangent) / 7
     np.testing.assert_allclose(method.predict_proba(target[24:]), expected)
-
-
-@pytest.mark.parametrize(
-    ("settings", "model"),
-    [
-        ([], "SmallConvNet"),
-        (["model=shallow"], "shallow"),
-        (["trainer.objective._target_=eegtl.Mixup"], "eegnet"),
-        (["experiment=foundation"], "SmallConvNet"),
-    ],
-)
-def test_a_network_that_the_user_chose_is_not_ignored(settings, model):
-    assert make_pipeline("recommended", "mi", *settings).method.model_name == model
